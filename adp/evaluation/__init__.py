@@ -1,0 +1,1 @@
+"""Rollouts, bounds, comparisons and sensitivities."""

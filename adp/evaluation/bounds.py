@@ -1,0 +1,114 @@
+"""What no policy can beat: perfect foresight, the same with a penalty, and the optimum of a small problem."""
+
+import functools
+
+import numpy as np
+
+from adp.evaluation.estimate import Estimate
+from adp.evaluation.simulation import as_paths
+from adp.evaluation.walk import surprises
+from adp.model.compiled import Compiled
+from adp.model.diagnosis import StageError
+from adp.model.problem import Problem
+from adp.policy import Policy
+from adp.progress import report
+from fitting.planes import Planes
+from markov import limits, topology
+from markov.errors import InputError
+from markov.paths import ENDED, Paths
+from policies.greedy import Greedy
+from policies.stage.answers import Queries, Status
+from policies.stage.chain import join_stages
+from policies.stage.eager import solve_all
+from policies.stage.program import StageProgram
+from policies.stage.structure import Part, Terms
+
+_FLOATS_AT_ONCE = 4_000_000
+_MAX_COLUMNS = 2_000_000
+
+
+def _optima(program: StageProgram, parameters: np.ndarray, initial: np.ndarray, what: str) -> np.ndarray:
+    """(n,) certified optima of a program without a future, for `parameters` (n, n_parameters)."""
+    zeros = np.zeros(len(parameters), dtype=int)
+    queries = Queries(zeros, zeros, parameters, np.tile(initial, (len(zeros), 1)))
+    solution = solve_all(program, Planes.stack([Planes.zero(len(initial))]), queries)
+    for status in solution.status[(solution.status > Status.FALLBACK) & (solution.status != Status.UNBOUNDED)]:
+        verdict = "is infeasible" if status == Status.INFEASIBLE else "could not be certified by any solver"
+        raise StageError(f"{what} {verdict}; train the policy 'cuts' to find the stage and constraints at fault")
+    return np.where(solution.status == Status.UNBOUNDED, -np.inf, solution.value)
+
+
+@functools.lru_cache(maxsize=8)
+def _whole_path(program: StageProgram, structures: tuple[int, ...], weights: tuple[float, ...]) -> StageProgram:
+    """A path's stages as one. After their parameters come prices (n_steps, n_states) on each incoming state."""
+    own = [program._structures[index] for index in structures]
+    joined, places = join_stages(own, range(-1, len(own) - 1), weights, program.n_parameters)
+    incoming = np.concatenate([place[program._incoming] for place in places])
+    prices = Terms.of(Part.COST, 1.0, 0, incoming, len(own) * program.n_parameters + np.arange(len(incoming)))
+    typical = np.append(np.tile(program._typical, len(own)), np.zeros(len(incoming)))
+    return StageProgram([joined.extended(prices)], typical, program._initial_state)
+
+
+def _in_hindsight(compiled: Compiled, paths: Paths, prices: np.ndarray | None = None) -> np.ndarray:
+    """(n_paths,) each path's least cost, with `prices` (n_paths, n_steps, n_states) charged on the incoming states."""
+    weights, costs, done = compiled.graph._weights(paths.nodes), np.empty(len(paths)), 0
+    structures = np.where(paths.nodes == ENDED, ENDED, compiled.structure[paths.nodes])
+    _, firsts, kinds = np.unique(np.hstack([structures, weights]), axis=0, return_index=True, return_inverse=True)
+    for kind, first in enumerate(firsts):
+        steps = slice((structures[first] != ENDED).sum())
+        program = _whole_path(compiled.program, tuple(structures[first, steps]), tuple(weights[first, steps]))
+        own, size = np.flatnonzero(kinds.ravel() == kind), max(_FLOATS_AT_ONCE // program.n_columns, 32)
+        for rows in np.split(own, range(size, len(own), size)):
+            parameters = compiled.parameters(paths.nodes[rows, steps], paths.values[rows, steps])
+            charged = np.zeros((*parameters.shape[:2], program.n_states)) if prices is None else prices[rows, steps]
+            flat = np.hstack([parameters.reshape(len(rows), -1), charged.reshape(len(rows), -1)])
+            costs[rows] = _optima(program, flat, compiled.initial, "even with perfect foresight, a path")
+            report("foresight", done := done + len(rows), len(paths))
+    return costs
+
+
+def foresight(problem: Problem, paths: int | Paths = 1000, *, seed: int = 0) -> np.ndarray:
+    """(n_paths,) the best objective on each path, were it known from the start. No policy beats it on that path."""
+    compiled = problem._compiled
+    return compiled.definition.sign * _in_hindsight(compiled, compiled.lift(as_paths(problem, paths, seed)))
+
+
+def penalised_bound(policy: Policy, paths: int | Paths = 200, *, seed: int = 0) -> Estimate:
+    """An information-relaxation bound (Brown, Smith and Sun, 2010): foresight that must pay for what it knows.
+
+    The penalty is the surprise in the policy's value and gradient at each step, which has mean zero for any policy that
+    cannot see ahead. So the bound holds whatever the value functions are, and is tight if they are exact. Each path
+    costs one solve of every outcome of every stage.
+    """
+    compiled = policy.problem._compiled
+    chosen = compiled.lift(as_paths(policy.problem, paths, seed))
+    if chosen.outcomes is None:
+        raise InputError(f"the penalty has mean zero only on the model's own paths, not on {chosen.source}")
+    found = surprises(compiled, Greedy(compiled.program, policy.values), chosen)
+    costs = _in_hindsight(compiled, chosen, -found.gradients) + (found.gradients * found.states).sum(axis=(1, 2))
+    return Estimate.of(compiled.definition.sign * (costs - found.values), chosen.probabilities)
+
+
+def deterministic_equivalent(problem: Problem, *, limit: int = 20_000) -> float:
+    """The exact optimal expected objective, from one program over every history.
+
+    A graph that unrolls to over `limit` stage problems is refused.
+    """
+    compiled = problem._compiled
+    graph, program = compiled.graph, compiled.program
+    tree = topology.unroll(graph._branchings, graph._owners, graph.is_cyclic, limit)
+    limits.check_limit(
+        "variables in the deterministic equivalent", len(tree.parent) * program.n_columns, _MAX_COLUMNS, "train 'cuts'"
+    )
+    nodes, discount = graph._owners[tree.outcome], np.ones(len(tree.parent))
+    for event in np.flatnonzero(tree.parent >= 0):
+        discount[event] = discount[tree.parent[event]] * graph.discount[nodes[tree.parent[event]]]
+    structures = [program._structures[index] for index in compiled.structure[nodes]]
+    joined, _ = join_stages(
+        structures, tree.parent.tolist(), (tree.probability * discount).tolist(), program.n_parameters
+    )
+    whole = StageProgram([joined], np.tile(program._typical, len(nodes)), compiled.initial)
+    parameters = compiled.parameters(nodes, graph.values[tree.outcome]).reshape(1, -1)
+    return compiled.definition.sign * float(
+        _optima(whole, parameters, compiled.initial, "the deterministic equivalent")[0]
+    )

@@ -1,0 +1,64 @@
+"""A solution by the user's names, in the user's units and sense."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from adp.model.compiled import Compiled
+from markov.errors import InputError, unknown
+from markov.outcomes import Shapes
+from policies.stage.answers import Queries
+from policies.stage.solve import Solution
+
+
+class Wanted(NamedTuple):
+    """The shapes of the variables and outputs, and of the constraints, to read."""
+
+    variables: Shapes
+    prices: Shapes
+
+
+def choose_wanted(compiled: Compiled, record: bool | str | Iterable[str]) -> Wanted:
+    """Everything that has a name if `record` is True, else those listed. Each takes its largest shape in any stage."""
+    everything = Wanted({}, {})
+    for model in compiled.original.models:
+        for shapes, own in zip(everything, (model.outputs, model.constraints)):
+            for name, rows in own.items():
+                if name not in shapes or len(shapes[name]) == rows.ndim:
+                    shapes[name] = tuple(map(max, zip(shapes.get(name, rows.shape), rows.shape)))
+                else:
+                    raise InputError(f"{name!r} has {rows.ndim} axes in one stage and not in another; rename one")
+    known = [*everything.variables, *everything.prices]
+    if isinstance(record, bool):
+        names = [name for name in known if record and not name.startswith("#")]
+    else:
+        names = [record] if isinstance(record, str) else list(record)
+    for name in set(names) - set(known):
+        raise InputError(unknown("variable, output or constraint", name, known))
+    return Wanted._make({name: shapes[name] for name in names if name in shapes} for shapes in everything)
+
+
+def read(compiled: Compiled, wanted: Wanted, queries: Queries, solution: Solution) -> tuple[dict, dict]:
+    """The variables and the prices, each (n, ...), and NaN where a stage has no such entry.
+
+    An equality's price is the objective's derivative in its right-hand side. An inequality's is the gain from relaxing
+    it by one unit.
+    """
+    count = len(queries.node)
+    variables, prices = ({name: np.full((count, *shape), np.nan) for name, shape in own.items()} for own in wanted)
+    for index in np.unique(queries.structure) if variables or prices else ():
+        model, rows = compiled.definition.models[index], np.flatnonzero(queries.structure == index)
+        decisions, parameters = solution.decisions[rows], queries.parameters[rows]
+        for name in variables.keys() & model.outputs.keys():
+            variables[name][(rows, *map(slice, model.outputs[name].shape))] = model.read(name, decisions, parameters)
+        if prices:
+            duals = compiled.row_maps[index].duals(solution.duals[rows], solution.reduced_costs[rows])
+            duals = np.pad(
+                duals * np.where(model.structure.is_inequality, -1, compiled.definition.sign), ((0, 0), (0, 1))
+            )
+            for name in prices.keys() & model.constraints.keys():
+                prices[name][(rows, *map(slice, model.constraints[name].shape))] = (
+                    duals[:, model.constraints[name]] + 0.0
+                )
+    return variables, prices

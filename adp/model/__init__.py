@@ -1,0 +1,1 @@
+"""From CVXPY stages or StochOptFormat to a compiled `Problem`."""

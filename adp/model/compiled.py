@@ -1,0 +1,93 @@
+"""A definition made ready for the solvers."""
+
+from functools import cached_property
+
+import numpy as np
+
+from adp.model import here_and_now
+from adp.model.definition import Definition, all_entry_names
+from markov.errors import InputError
+from markov.paths import Paths
+from markov.topology import Branching
+from policies.stage.answers import Queries
+from policies.stage.program import StageProgram
+from policies.stage.structure import Part, extract_bounds
+
+_HAIR = 1e-6
+
+
+class Compiled:
+    """What training and evaluation work on: always a minimisation, in which every outcome is seen before deciding.
+
+    Attributes
+    ----------
+    definition, graph, initial
+        With the decision nodes and extra states that here-and-now decisions need.
+    steps_per_stage
+        2 with decision nodes, else 1.
+    """
+
+    def __init__(self, original: Definition, program: StageProgram | None = None) -> None:
+        """Passing the `program` of a problem that differs only in its numbers saves scaling and compiling again."""
+        self.original = original
+        self.steps_per_stage = 2 if any(len(model.here_and_now) for model in original.models) else 1
+        self.definition = here_and_now.with_decision_nodes(original) if self.steps_per_stage == 2 else original
+        self.graph, self.initial = self.definition.graph, self.definition.initial
+        self.structure, self.parameters = self.definition.node_model, self.definition.parameters
+        self.structures, self.row_maps = zip(*(extract_bounds(model.structure) for model in self.definition.models))
+        self.program = program or StageProgram(self.structures, self.typical, self.initial)
+        self.state_names = all_entry_names(self.definition.states, original.labels)
+
+    @cached_property
+    def typical(self) -> np.ndarray:
+        """(n_parameters,) the mean magnitude of each parameter where it is not zero."""
+        parts = (self.graph.values, self.definition.data, self.definition.design[None])
+        return np.concatenate([np.abs(part).sum(axis=0) / np.maximum((part != 0).sum(axis=0), 1) for part in parts])
+
+    def lift(self, paths: Paths) -> Paths:
+        """A user's paths as paths of `graph`."""
+        graph = self.original.graph
+        fits = paths.values.shape[2] == graph.values.shape[1] and paths.nodes.max() < graph.n_nodes
+        if fits:
+            last = paths.nodes[np.arange(len(paths)), (paths.nodes >= 0).sum(axis=1) - 1]
+            fits = graph.is_cyclic or graph._is_leaf[last].all()
+        if fits and paths.outcomes is not None:
+            seen = np.minimum(paths.outcomes[0], len(graph.values) - 1)[paths.nodes[0] >= 0]
+            fits = np.array_equal(graph._owners[seen], paths.nodes[0, : len(seen)])
+        if not fits:
+            raise InputError(
+                f"the {paths.source} do not run through this problem's graph; use its `sample` or `replay`"
+            )
+        return here_and_now.with_decision_steps(graph, paths) if self.steps_per_stage == 2 else paths
+
+    def queries(self, nodes: np.ndarray, values: np.ndarray, states: np.ndarray) -> Queries:
+        return Queries(self.structure[nodes], nodes, self.parameters(nodes, values), states)
+
+    def outcome_queries(self, outcomes: np.ndarray, states: np.ndarray) -> Queries:
+        return self.queries(self.graph._owners[outcomes], self.graph.values[outcomes], states)
+
+    def start_queries(self) -> tuple[Branching, Queries]:
+        """Every outcome of the first stage, from the initial state."""
+        start = self.graph._branchings.groups[-1]
+        return start, self.outcome_queries(start.outcomes, np.tile(self.initial, (len(start.outcomes), 1)))
+
+    @cached_property
+    def outgoing_box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds (n_nodes, n_states) on each node's outgoing state, over all its outcomes."""
+        graph, n_states, box = self.graph, len(self.initial), []
+        for side, widest, infinity in ((Part.LOWER, np.minimum, -np.inf), (Part.UPPER, np.maximum, np.inf)):
+            bounds = np.empty((len(graph.values), n_states))
+            for index, structure in enumerate(self.structures):
+                terms = structure.terms.where((structure.terms.part == side) & (structure.terms.column < n_states))
+                outcomes = np.flatnonzero(self.structure[graph._owners] == index)
+                placing = np.eye(n_states)[terms.column]
+                for part in np.array_split(outcomes, 1 + len(outcomes) // 10_000):
+                    own = terms.evaluated(self.parameters(graph._owners[part], graph.values[part])) @ placing
+                    bounds[part] = np.where(placing.any(axis=0), own, infinity)
+            box.append(widest.reduceat(bounds, graph.first_outcome[:-1]))
+        return box[0], box[1]
+
+    def snapped(self, states: np.ndarray) -> np.ndarray:
+        """`states` (..., n_states), with any that rounding left a hair outside all bounds put back."""
+        inside = np.clip(states, self.outgoing_box[0].min(axis=0), self.outgoing_box[1].max(axis=0))
+        return np.where(np.abs(inside - states) <= _HAIR * (np.abs(inside) + self.program._state_scale), inside, states)

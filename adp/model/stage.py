@@ -1,0 +1,89 @@
+"""What a user writes: states, and a stage in CVXPY."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from markov.errors import InputError
+from markov.outcomes import finite_array
+
+
+class State:
+    """A quantity that one stage hands to the next: a number or a vector.
+
+    Parameters
+    ----------
+    initial
+        Its value before the first stage, which also gives its shape.
+    lower, upper
+        Bounds on the outgoing value: numbers, arrays, or CVXPY expressions of parameters.
+    worth
+        How much the myopic policy likes to keep a unit, when that costs nothing. By default one over the range, or
+        zero without bounds.
+
+    Attributes
+    ----------
+    incoming, outgoing
+        CVXPY variables for the stage's constraints.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        initial: ArrayLike,
+        lower: ArrayLike | cp.Expression | None = None,
+        upper: ArrayLike | cp.Expression | None = None,
+        *,
+        worth: ArrayLike | None = None,
+    ) -> None:
+        self.name, self.initial = name, finite_array(f"the initial value of state {name!r}", initial)
+        if self.initial.ndim > 1 or not self.initial.size:
+            raise InputError(f"state {name!r} must be a number or a vector, not of shape {self.initial.shape}")
+        self.incoming = cp.Variable(self.initial.shape, name=f"{name} (incoming)")
+        self.outgoing = cp.Variable(self.initial.shape, name=name)
+        self._worth = self._spread("worth", np.nan if worth is None else worth)
+        self._bounds: dict[str, cp.Constraint] = {}
+        for side, bound, sign in (("lower", lower, -1), ("upper", upper, 1)):
+            if bound is not None:
+                limit = bound if isinstance(bound, cp.Expression) else self._spread(f"{side} bound", bound)
+                self._bounds[f"{name} {side} bound"] = sign * self.outgoing <= sign * limit
+
+    def _spread(self, what: str, value: ArrayLike) -> np.ndarray:
+        try:
+            return np.broadcast_to(np.asarray(value, dtype=float), self.initial.shape)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"the {what} of state {self.name!r} must be numbers of shape {self.initial.shape}, not {value!r:.80}"
+            ) from None
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One stage's decision problem: a linear or convex quadratic objective under linear constraints.
+
+    Anything that CVXPY reduces to that is accepted, such as `pos`, `maximum`, `abs` and `sum_squares`. Parameters are
+    matched by name: to the graph's random quantities, then to the problem's `data`. Any other needs a value, and is a
+    design quantity.
+
+    Attributes
+    ----------
+    objective
+        `cp.Minimize` or `cp.Maximize`; a bare expression is minimised.
+    constraints
+        A list, or a mapping by name. Named constraints have their prices recorded.
+    here_and_now
+        Variables that are chosen before the stage's outcome is seen.
+    outputs
+        Affine expressions to record by name, besides the named variables.
+    labels
+        Names for the entries along the first axis of a variable, output or constraint.
+    """
+
+    objective: cp.Minimize | cp.Maximize | cp.Expression | float
+    constraints: Sequence[cp.Constraint] | Mapping[str, cp.Constraint] = ()
+    here_and_now: Sequence[cp.Variable] = ()
+    outputs: Mapping[str, cp.Expression] = field(default_factory=dict)
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)

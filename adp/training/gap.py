@@ -1,0 +1,32 @@
+"""The gap between a policy's expected cost and its bound."""
+
+from scipy.special import stdtrit
+
+from adp.evaluation.estimate import Estimate
+from adp.evaluation.walk import surprises, total_costs
+from adp.model.compiled import Compiled
+from adp.training.log import Gap
+from adp.training.streams import Stream
+from markov.errors import InputError
+from policies.greedy import Rule
+
+_EXACT_EVENTS = 10_000
+
+
+def measure_gap(
+    compiled: Compiled, rule: Rule, bound: float, n_paths: int, confidence: float, seed: int, start: int
+) -> Gap:
+    """Exactly on a small graph. Otherwise on sampled paths, less each step's surprise, which has mean zero."""
+    try:
+        paths = compiled.graph.all_paths(_EXACT_EVENTS)
+    except InputError:
+        found = surprises(compiled, rule, compiled.graph.sample(n_paths, seed, start=start, stream=Stream.GAP))
+        cost, plain = Estimate.of(found.costs - found.values), Estimate.of(found.costs)
+    else:
+        cost = plain = Estimate.of(total_costs(compiled, rule, paths), paths.probabilities)
+    size = max(abs(bound), 1e-5 * compiled.program._scales.cost)
+    margin = float(cost.stderr * stdtrit(max(cost.n - 1, 1), confidence))
+    narrowing = plain.stderr / max(cost.stderr, 1e-12 * plain.stderr) if plain.stderr else 1.0
+    estimate = (cost.mean - bound) / size
+    expected = compiled.definition.sign * cost.mean
+    return Gap(estimate, estimate + margin / size, confidence, expected, cost.stderr, narrowing, cost.n)

@@ -1,0 +1,64 @@
+"""What a training run reports."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+class ConvergenceWarning(UserWarning):
+    """Training reached its cap before its gap closed."""
+
+
+@dataclass(frozen=True)
+class Gap:
+    """How far the policy's expected objective is from the bound, relative to the bound.
+
+    Attributes
+    ----------
+    estimate, upper_limit
+        The gap, and a one-sided limit on it at `confidence`. They are equal if every path was evaluated.
+    expected, stderr
+        The policy's expected objective, estimated with the value function as a control variate.
+    narrowing
+        How many times larger the standard error is on the same paths without the control variate.
+    """
+
+    estimate: float
+    upper_limit: float
+    confidence: float
+    expected: float
+    stderr: float
+    narrowing: float
+    n_paths: int
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The record of a training run, in the problem's units and sense.
+
+    Attributes
+    ----------
+    predicted
+        The objective that the value functions themselves expect from the start, if they are meant to predict it.
+    bound
+        A deterministic bound that no policy can beat, if the family gives one. With a risk measure, it bounds that.
+    guarantee
+        A deterministic bound on the other side, which this policy is sure to reach in expectation.
+    seconds, stage_solves, fallbacks
+        The work done, without compilation or the last estimate of the gap. Fallbacks went to the library solver.
+    progress
+        (n, 2) seconds so far, and the bound or for `tuned` the validation objective.
+    """
+
+    predicted: float | None = None
+    bound: float | None = None
+    guarantee: float | None = None
+    gap: Gap | None = None
+    iterations: int = 0
+    seconds: float = 0.0
+    stage_solves: int = 0
+    fallbacks: int = 0
+    stopped_by: str = ""
+    risk: str = ""
+    seed: int = 0
+    progress: np.ndarray = field(default_factory=lambda: np.empty((0, 2)), repr=False)

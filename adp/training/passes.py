@@ -1,0 +1,111 @@
+"""The forward and backward passes of Markov SDDP."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from adp.model.compiled import Compiled
+from adp.model.diagnosis import require_solved
+from adp.training.pool import CutPool
+from adp.training.risk import NestedRisk
+from markov.paths import ENDED, Paths
+from policies.stage import host
+from policies.stage.answers import Answers, PlaneTable, Queries, Status
+
+Solver = Callable[[PlaneTable, Queries], Answers]
+
+
+class Passes:
+    """Adds cuts to `pool`, and counts the work. `solver` may replace the local one in backward passes."""
+
+    def __init__(
+        self, compiled: Compiled, pool: CutPool, risk: NestedRisk, backend: str, solver: Solver | None = None
+    ) -> None:
+        self.compiled, self.pool, self.risk, self.backend, self.solver = compiled, pool, risk, backend, solver
+        self.program, self.tree = compiled.program, compiled.graph._branchings
+        self.stage_solves = self.fallbacks = 0
+        self._queries: dict[int, Queries] = {}
+
+    def _solve(self, queries: Queries, is_needed: np.ndarray | bool = True, solver: Solver | None = None) -> Answers:
+        if solver is None:
+            answers = host.solve_planes(self.program, self.pool.table, queries, self.backend)
+        else:
+            answers = solver(self.pool.table, queries)
+        self.stage_solves += len(answers.status)
+        if answers.status.any():
+            self.fallbacks += int((answers.status == Status.FALLBACK).sum())
+            require_solved(self.compiled, queries, answers.status * is_needed)
+        return answers
+
+    def forward(self, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
+        """The outgoing states (n_steps, n_paths, n_states) along `paths`, and each path's cost."""
+        program, nodes = self.program, np.ascontiguousarray(paths.nodes.T)
+        parameters = np.ascontiguousarray(self.compiled.parameters(nodes, paths.values.swapaxes(0, 1)))
+        structures, costs = self.compiled.structure[nodes], np.zeros(nodes.shape)
+        states = np.tile(self.compiled.initial, (len(nodes) + 1, len(paths), 1))
+        for step, is_whole in enumerate((nodes != ENDED).all(axis=1).tolist()):
+            rows = slice(None) if is_whole else np.flatnonzero(nodes[step] != ENDED)
+            answers = self._solve(
+                Queries(structures[step, rows], nodes[step, rows], parameters[step, rows], states[step, rows])
+            )
+            states[step + 1, rows] = answers.primal[:, : program.n_states] * program._state_scale
+            costs[step, rows] = answers.cost
+        return states[1:], (costs.T * self.compiled.graph._weights(paths.nodes)).sum(axis=1) * program._scales.cost
+
+    def backward(self, paths: Paths, states: np.ndarray) -> None:
+        """Cut at the states of a forward pass, from the last step to the first."""
+        groups = np.where(paths.nodes == ENDED, -1, self.tree.group[paths.nodes]).T.tolist()
+        for step in reversed(range(len(groups))):
+            for group in sorted(set(groups[step]) - {-1}):
+                rows = [row for row, own in enumerate(groups[step]) if own == group]
+                self.cut(group, states[step, rows], paths.nodes[rows, step])
+
+    def cut(self, group: int, states: np.ndarray, visitors: np.ndarray | None = None) -> None:
+        """Solve each child of a branching once at each of `states` (n, n_states), and cut for all its parents.
+
+        A child may be infeasible at a state unless it can follow the node, among `visitors` (n,), that led there.
+        """
+        branching = self.tree.groups[group]
+        is_needed = False if visitors is None else (branching.weights[self.tree.row[visitors]] > 0).ravel()
+        discount = self.compiled.graph.discount[branching.parents]
+        for state, results in zip(states, self._evaluate(group, states, is_needed)):
+            weights, penalties = self.risk.adjust(
+                branching, results[:, 0] if self.risk.is_neutral else np.nan_to_num(results[:, 0])
+            )
+            if not self.risk.is_neutral and np.isnan(results[:, 0]).any():
+                weights = weights + np.where(np.isnan(results[:, 0]), branching.weights, 0.0)
+            self.pool.add(group, branching.parents, discount[:, None] * weights, discount * penalties, results, state)
+
+    def _evaluate(self, group: int, states: np.ndarray, is_needed: np.ndarray | bool) -> np.ndarray:
+        """(n, n_outcomes, 1 + n_states) the value and gradient of every outcome at each state."""
+        if group not in self._queries:
+            self._queries[group] = self.compiled.outcome_queries(self.tree.groups[group].outcomes, states)
+        fixed, program = self._queries[group][:3], self.program
+        count = len(fixed[0])
+        if len(states) > 1:
+            fixed = tuple(np.concatenate([array] * len(states)) for array in fixed)
+        answers = self._solve(Queries._make((*fixed, states.repeat(count, axis=0))), is_needed, self.solver)
+        results = np.empty((len(answers.cost), 1 + program.n_states))
+        results[:, 0] = answers.cost + answers.future
+        results[:, 1:] = answers.reduced[:, program._incoming] / program._state_scale
+        return results.reshape(len(states), count, -1) * program._scales.cost
+
+    def bound(self) -> float:
+        """The risk-adjusted value of the first stage."""
+        costs = self._evaluate(len(self.tree.groups) - 1, self.compiled.initial[None], True)[0, :, 0]
+        weights, penalties = self.risk.adjust(self.tree.groups[-1], costs)
+        return float(weights[0] @ costs - penalties[0])
+
+    def select(self) -> None:
+        """Drop dominated cuts, but none of the first stage's, so that the bound cannot fall."""
+        first = self.compiled.graph._owners[self.tree.groups[-1].outcomes]
+        for group in self.pool.trials:
+            self.pool.select(group, np.setdiff1d(self.tree.groups[group].parents, first))
+
+    def recut(self, trials: dict[int, list[np.ndarray]]) -> None:
+        """Cut at another run's trial states. Those are only places to look, so nothing invalid can carry over."""
+        graph = self.compiled.graph
+        for _ in range(min(graph.n_steps // graph.n_stages, 20) if graph.is_cyclic else 1):
+            for group in sorted(trials):
+                for block in np.array_split(np.array(trials[group]), 1 + len(trials[group]) // 32):
+                    self.cut(group, block)

@@ -1,0 +1,226 @@
+"""Stochastic dual dynamic programming: the training loop around the passes."""
+
+import dataclasses
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from adp.cluster import connected, remote_solver
+from adp.model.problem import Problem
+from adp.policy import Policy
+from adp.progress import report
+from adp.saving.policies import load_policy
+from adp.training.floor import derive_floor
+from adp.training.gap import measure_gap
+from adp.training.log import ConvergenceWarning, Gap, Training
+from adp.training.passes import Passes
+from adp.training.pool import CutPool
+from adp.training.risk import NestedRisk, Risk
+from adp.training.stopping import BoundStalling, CertifiedGap, Progress, StoppingRule
+from adp.training.streams import Stream
+from fitting.planes import Cuts
+from markov.errors import InputError, require_count
+from markov.paths import Paths
+from markov.reading.files import PathLike
+from policies.greedy import Greedy
+from policies.stage.solve import choose_backend
+
+DEFAULT_CAP = 1000
+_SAMPLED_AT_ONCE = 64
+_SELECTIONS = frozenset(int(50 * 1.25**power) for power in range(80))
+
+
+def train_cuts(
+    problem: Problem,
+    *,
+    seed: int = 0,
+    iterations: int | None = None,
+    time_limit: float | None = None,
+    stop: StoppingRule | Sequence[StoppingRule] | None = None,
+    risk: Risk = None,
+    forward_paths: int = 1,
+    cut_selection: bool = True,
+    future_bound: float | None = None,
+    gap_paths: int | None = None,
+    backend: str = "auto",
+    checkpoint: PathLike | None = None,
+    checkpoint_seconds: float = 10.0,
+    resume: Policy | PathLike | None = None,
+    warm_start: Policy | None = None,
+    client: Any = None,
+) -> Policy:
+    """The options are described in docs/sddp.md."""
+    require_count("forward_paths", forward_paths)
+    nested = NestedRisk(risk, problem._compiled.graph)
+    rules = _stopping_rules(stop, nested, has_limit=iterations is not None or time_limit is not None)
+    cap = DEFAULT_CAP if stop is None and iterations is None and time_limit is None else iterations
+    previous = _resumed(problem, resume, nested, warm_start) or _fresh(problem, future_bound, seed, nested)
+    with connected(client) as connection:
+        run = _Run(previous, nested, backend, connection)
+        if warm_start is not None:
+            run.warm_start(warm_start)
+        saved_at = time.perf_counter()
+        while not (reason := run.reason_to_stop(rules, cap, time_limit)):
+            run.iterate(forward_paths, cut_selection)
+            report("cuts", len(run.bounds), cap, f"bound {run.sign * run.bounds[-1]:.6g}")
+            if checkpoint is not None and time.perf_counter() - saved_at >= checkpoint_seconds:
+                run.policy("checkpoint").save(checkpoint)
+                saved_at = time.perf_counter()
+    policy = run.policy(reason)
+    if checkpoint is not None:
+        policy.save(checkpoint)
+    if nested.is_neutral and gap_paths != 0:
+        gap = run.gap if reason == "CertifiedGap" else run.measure_gap(gap_paths or run.affordable_paths(), 0.95)
+        policy = dataclasses.replace(policy, training=dataclasses.replace(policy.training, gap=gap))
+        if checkpoint is not None:
+            policy.save(checkpoint)
+    if rules and stop is None and reason == "iterations":
+        _warn_of_cap(policy.training)
+    return policy
+
+
+def _warn_of_cap(training: Training) -> None:
+    state = f"its gap is at most {training.gap.upper_limit:.2%}" if training.gap else "its bound is still moving"
+    message = f"cuts stopped at the default cap of {DEFAULT_CAP:,} iterations, and {state}; `iterations` sets more"
+    warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+def _stopping_rules(
+    stop: StoppingRule | Sequence[StoppingRule] | None, risk: NestedRisk, has_limit: bool
+) -> list[StoppingRule]:
+    if stop is None:
+        return [] if has_limit else [CertifiedGap() if risk.is_neutral else BoundStalling()]
+    rules = list(stop) if isinstance(stop, Sequence) else [stop]
+    if not (rules or has_limit) or not all(isinstance(rule, StoppingRule) for rule in rules):
+        raise InputError(f"stop must be a StoppingRule or a list of them, such as CertifiedGap(0.01), not {stop!r}")
+    for rule in rules:
+        if rule.needs_expectation and not risk.is_neutral:
+            raise InputError(f"{rule} compares a mean with the bound, which is risk-adjusted; use BoundStalling")
+    return rules
+
+
+def _fresh(problem: Problem, future_bound: float | None, seed: int, risk: NestedRisk) -> Policy:
+    compiled = problem._compiled
+    if future_bound is None:
+        floor = derive_floor(compiled)
+    elif np.isfinite(future_bound):
+        floor = np.where(compiled.graph._is_leaf, 0.0, compiled.definition.sign * future_bound)
+    else:
+        raise InputError(f"future_bound must be a finite number, not {future_bound!r}")
+    cuts = Cuts(np.zeros((len(floor), len(compiled.initial), 1)), floor[:, None], np.ones(len(floor), dtype=int))
+    return Policy(problem, "cuts", Training(seed=seed, risk=str(risk)), Greedy(compiled.program, cuts))
+
+
+def _resumed(
+    problem: Problem, resume: Policy | PathLike | None, risk: NestedRisk, warm: Policy | None
+) -> Policy | None:
+    if resume is None:
+        return None
+    policy = resume._on(problem) if isinstance(resume, Policy) else load_policy(resume, problem)
+    if policy.training.bound is None or warm is not None:
+        raise InputError(f"only a cuts policy can be resumed, and not with a warm start; this one is {policy.name!r}")
+    if policy.training.risk != str(risk):
+        raise InputError(
+            f"the cuts to resume hold only for the risk measure {policy.training.risk or 'Expectation()'}, not "
+            f"{str(risk) or 'Expectation()'}; pass the same one, or use `warm_start`"
+        )
+    return policy
+
+
+class _Run:
+    """The state of training. Its random paths depend only on the seed and the iteration, so resuming changes nothing."""
+
+    def __init__(self, start: Policy, risk: NestedRisk, backend: str, client: Any) -> None:
+        self.start, self.compiled, self.backend = start, start.problem._compiled, backend
+        self.sign, self.seed = self.compiled.definition.sign, start.training.seed
+        chosen = choose_backend(self.compiled.program, start.values, backend)
+        if chosen == "interior":
+            raise InputError("cuts are trained with the back end 'simplex' or 'highs', not 'interior'")
+        assert isinstance(start.values, Cuts)
+        pool = CutPool(start.values, {group: list(states) for group, states in start._trials.items()})
+        solver = None if client is None else remote_solver(client, self.compiled.program, chosen)
+        self.passes = Passes(self.compiled, pool, risk, chosen, solver)
+        self.times, self.bounds = (
+            start.training.progress[:, 0].tolist(),
+            (self.sign * start.training.progress[:, 1]).tolist(),
+        )
+        self.bound, self.forward_costs = self.passes.bound(), list[float]()
+        self.gap: Gap | None = None
+        self._sampled: tuple[int, Paths] | None = None
+        self._n_gap_paths = 0
+        # Cutting nowhere loads the compiled kernel before the clock starts.
+        pool.add(0, np.empty(0, dtype=int), np.empty((0, 0)), np.empty(0), np.empty((0, 0)), self.compiled.initial)
+        self.passes.stage_solves, self.passes.fallbacks = start.training.stage_solves, start.training.fallbacks
+        self._started = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    def warm_start(self, other: Policy) -> None:
+        theirs = other.problem._compiled
+        if theirs.graph.names != self.compiled.graph.names or theirs.state_names != self.compiled.state_names:
+            raise InputError("warm_start needs a policy for a problem with the same nodes and states")
+        if other.training.bound is None:
+            raise InputError(f"warm_start needs a cuts policy, not {other.name!r}")
+        n_groups = len(self.passes.tree.groups) - 1
+        self.passes.recut({group: list(states) for group, states in other._trials.items() if group < n_groups})
+        self.bound = self.passes.bound()
+
+    def iterate(self, n_paths: int, cut_selection: bool) -> None:
+        block, place = divmod(len(self.bounds), _SAMPLED_AT_ONCE)
+        if self._sampled is None or self._sampled[0] != block:
+            size = _SAMPLED_AT_ONCE * n_paths
+            self._sampled = (
+                block,
+                self.compiled.graph.sample(size, self.seed, start=block * size, stream=Stream.TRAINING),
+            )
+        paths = self._sampled[1][place * n_paths : (place + 1) * n_paths]
+        states, costs = self.passes.forward(paths)
+        self.passes.backward(paths, states)
+        self.forward_costs += costs.tolist()
+        # Both are bounds, and only rounding can make the newer one lower.
+        self.bound = max(self.bound, self.passes.bound())
+        self.bounds.append(self.bound)
+        if cut_selection and len(self.bounds) in _SELECTIONS:
+            self.passes.select()
+        self.times.append(self.start.training.seconds + self.seconds)
+
+    def reason_to_stop(self, rules: list[StoppingRule], cap: int | None, time_limit: float | None) -> str:
+        progress = Progress(len(self.bounds), self.seconds, self.bounds, self.forward_costs, self.measure_gap)
+        for rule in rules if self.forward_costs else []:
+            if rule.should_stop(progress):
+                return type(rule).__name__
+        if cap is not None and len(self.bounds) >= cap:
+            return "iterations"
+        return "time_limit" if time_limit is not None and self.seconds >= time_limit else ""
+
+    def affordable_paths(self) -> int:
+        return int(np.clip(len(self.bounds) // 10, 10, 200))
+
+    def measure_gap(self, n_paths: int, confidence: float) -> Gap:
+        require_count("gap_paths", n_paths, least=2)
+        rule = Greedy(self.compiled.program, self.passes.pool.cuts(), self.backend)
+        self.gap = measure_gap(self.compiled, rule, self.bound, n_paths, confidence, self.seed, self._n_gap_paths)
+        self._n_gap_paths += n_paths
+        return self.gap
+
+    def policy(self, stopped_by: str) -> Policy:
+        training = dataclasses.replace(
+            self.start.training,
+            predicted=self.sign * self.bound,
+            bound=self.sign * self.bound,
+            gap=None,
+            iterations=len(self.bounds),
+            seconds=self.start.training.seconds + self.seconds,
+            stage_solves=self.passes.stage_solves,
+            fallbacks=self.passes.fallbacks,
+            stopped_by=stopped_by,
+            progress=np.column_stack([self.times, self.sign * np.array(self.bounds)]),
+        )
+        trials = {group: np.array(states) for group, states in self.passes.pool.trials.items()}
+        rule = Greedy(self.compiled.program, self.passes.pool.cuts(), self.backend)
+        return Policy(self.start.problem, "cuts", training, rule, trials)

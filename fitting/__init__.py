@@ -1,0 +1,1 @@
+"""Value-function families and their fits. The public names are in `adp`."""

@@ -1,0 +1,37 @@
+"""Convex interpolation between sampled states, as in classical stochastic dynamic programming."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from fitting.family import Samples, standardise
+from fitting.planes import Planes
+
+_VERTICAL = 1e-9
+
+
+class Grid(Planes):
+    """The least convex combination of the sampled values (Rebennack, 3.3.1): an inner approximation.
+
+    It is held as the lower facets of the samples' convex hull, so evaluating it needs no linear program.
+    """
+
+    is_upper_bound: ClassVar[bool] = True
+
+    def fit(self, samples: Samples) -> Self:
+        scaled, centre, radius, level, height = standardise(samples)
+        _, spread, axes = np.linalg.svd(scaled.states - scaled.states.mean(axis=0), full_matrices=False)
+        # The hull is taken within the span of the states, where it is never flat.
+        axes = axes[spread > 1e-6]
+        if not len(axes):
+            return self.of(np.zeros((1, len(centre))), samples.values.min(keepdims=True))
+        points = np.column_stack([scaled.states @ axes.T, scaled.values])
+        lid = np.append(points[:, :-1].mean(axis=0), points[:, -1].max() + 1)
+        # Solver noise leaves coplanar points nearly so; C- merges their facets.
+        hull = ConvexHull(np.vstack([points, lid]), qhull_options="Qt Q12 C-1e-10")
+        facets = hull.equations[hull.equations[:, -2] < -_VERTICAL]
+        planes = np.delete(facets, -2, axis=1) / -facets[:, [-2]]
+        planes = planes[np.unique(planes.round(10), axis=0, return_index=True)[1]]
+        slopes = height * (planes[:, :-1] @ axes) / radius
+        return self.of(slopes, level + height * planes[:, -1] - slopes @ centre)

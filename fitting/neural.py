@@ -1,0 +1,110 @@
+"""Input-convex networks with smooth activations, fitted to values and gradients."""
+
+import functools
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from fitting.family import Array, Samples, ValueFunction, standardise
+
+Weights = tuple[Array, ...]
+
+_SHARPNESS = 4.0
+_BATCH = 64
+_FIRST_FIT_ROUNDS = 4
+
+
+def _network(weights: Weights, scaled: Array) -> jax.Array:
+    """Two softplus layers and a linear term. Squaring the weights between layers keeps the output convex."""
+    first, first_bias, skip, between, second_bias, from_first, from_second, linear = weights
+    hidden = jax.nn.softplus(_SHARPNESS * (first @ scaled + first_bias)) / _SHARPNESS
+    deep = jax.nn.softplus(_SHARPNESS * (skip @ scaled + between**2 @ hidden + second_bias)) / _SHARPNESS
+    return from_first**2 @ hidden + from_second**2 @ deep + linear @ scaled
+
+
+class Neural(ValueFunction):
+    """`level + height * network((state - centre) / radius)`, convex whatever its weights (Amos, Xu and Kolter, 2017).
+
+    Attributes
+    ----------
+    steps, learning_rate
+        Of Adam, in each fit.
+    """
+
+    weights: Weights
+    level: Array
+    height: Array
+    centre: Array
+    radius: Array
+    steps: int = eqx.field(static=True, default=600)
+    learning_rate: float = eqx.field(static=True, default=0.02)
+
+    @classmethod
+    def zero(cls, n_states: int, width: int = 16, steps: int = 600, learning_rate: float = 0.02, seed: int = 0) -> Self:
+        """`width` is that of the first layer; the second has half."""
+        random, narrow = np.random.default_rng(seed), max(width // 2, 1)
+        weights = (
+            random.normal(size=(width, n_states)) / np.sqrt(n_states),
+            random.uniform(-1, 1, width),
+            random.normal(size=(narrow, n_states)) / np.sqrt(n_states),
+            random.uniform(0.3, 1, (narrow, width)) / np.sqrt(width),
+            random.uniform(-1, 0, narrow),
+            np.full(width, 1 / np.sqrt(width)),
+            np.full(narrow, 1 / np.sqrt(narrow)),
+            np.zeros(n_states),
+        )
+        return cls(weights, np.zeros(()), np.zeros(()), np.zeros(n_states), np.ones(n_states), steps, learning_rate)
+
+    def __call__(self, state: Array) -> jax.Array:
+        return self.level + self.height * _network(self.weights, (jnp.asarray(state) - self.centre) / self.radius)
+
+    def _is_sound(self) -> bool:
+        return bool((self.height >= 0).all() and (self.radius > 0).all())
+
+    def fit(self, samples: Samples) -> Self:
+        scaled, centre, radius, level, height = standardise(samples)
+        weights = self._weights_for(centre, radius) if self.height else self.weights
+        with jax.enable_x64():
+            for _ in range(1 if self.height else _FIRST_FIT_ROUNDS):
+                weights, offset = _descend(weights, scaled, self.steps, self.learning_rate)
+            weights, shifted = tuple(map(np.asarray, weights)), np.array(level + height * float(offset))
+        if not (samples.gradients.any() or np.ptp(samples.values)):
+            shifted, height = np.array(level), 0.0
+        return type(self)(weights, shifted, np.array(height), centre, radius, self.steps, self.learning_rate)
+
+    def _weights_for(self, centre: np.ndarray, radius: np.ndarray) -> Weights:
+        """The weights that keep every knee in its place under another scaling of the state."""
+        first, first_bias, skip, between, second_bias, from_first, from_second, linear = self.weights
+        shift, stretch = (centre - self.centre) / self.radius, np.minimum(radius / self.radius, 2.0)
+        moved = first * stretch, first_bias + first @ shift, skip * stretch, between, second_bias + skip @ shift
+        return *moved, from_first, from_second, linear * stretch
+
+    def unconstrained(self) -> tuple[Array, ...]:
+        return self.weights
+
+    def constrained(self, parameters: Array | tuple[Array, ...]) -> Self:
+        return eqx.tree_at(lambda member: member.weights, self, tuple(parameters))
+
+
+def _loss(weights: Weights, samples: Samples) -> jax.Array:
+    values, gradients = jax.vmap(jax.value_and_grad(_network, argnums=1), (None, 0))(weights, samples.states)
+    return jnp.var(values - samples.values) + jnp.mean(jnp.sum((gradients - samples.gradients) ** 2, axis=1))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _descend(weights: Weights, samples: Samples, steps: int, learning_rate: float) -> tuple[Weights, jax.Array]:
+    """The weights after Adam on minibatches, and the constant that best goes with them."""
+    optimiser = optax.adam(optax.cosine_onecycle_schedule(max(steps, 10), learning_rate, pct_start=0.1), b2=0.99)
+    batches = np.random.default_rng(0).permutation(steps * _BATCH).reshape(steps, _BATCH) % len(samples.states)
+
+    def step(carry: tuple, rows: jax.Array) -> tuple[tuple, None]:
+        gradient = jax.grad(_loss)(carry[0], Samples._make(array[rows] for array in samples))
+        updates, state = optimiser.update(gradient, carry[1])
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    (fitted, _), _ = jax.lax.scan(step, (weights, optimiser.init(weights)), batches)
+    return fitted, jnp.mean(samples.values - jax.vmap(_network, (None, 0))(fitted, samples.states))

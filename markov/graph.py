@@ -1,0 +1,257 @@
+"""The uncertainty graph: nodes, transitions, and a finite set of outcomes at each node."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from markov import limits, topology
+from markov.errors import InputError, require_count, unknown
+from markov.outcomes import Shapes, field_slices, finite_array
+from markov.paths import ENDED, Paths
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Graph:
+    """Independent noise, a Markov chain, a scenario tree, a product of these, or a cycle.
+
+    Build one with `independent`, `markov_chain`, `scenario_tree`, `graph_from_nodes`, `product` or `cluster_paths`.
+
+    Attributes
+    ----------
+    names, stages
+        Each node's name, and its stage (n_nodes,), from 0.
+    transition
+        Sparse (n_nodes + 1, n_nodes). A row sums to one, or is empty where the horizon ends. The last row is the start.
+    discount
+        (n_nodes + 1,) factor on all that follows a node.
+    first_outcome
+        (n_nodes + 1,). Node `n` owns outcomes `first_outcome[n]` up to `first_outcome[n + 1]`.
+    probabilities, values
+        (n_outcomes,) given the node, and (n_outcomes, n_values).
+    fields, defined
+        The name and shape of each part of `values`, and (n_nodes, n_fields) whether a node sets it.
+    """
+
+    names: tuple[str, ...]
+    stages: np.ndarray
+    transition: sparse.csr_array
+    discount: np.ndarray
+    first_outcome: np.ndarray
+    probabilities: np.ndarray
+    values: np.ndarray
+    fields: Shapes
+    defined: np.ndarray
+
+    def __repr__(self) -> str:
+        return f"Graph({self.n_stages} stages, {self.n_nodes} nodes, {len(self.values)} outcomes, {list(self.fields)})"
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.names)
+
+    @property
+    def n_stages(self) -> int:
+        return int(self.stages.max()) + 1
+
+    @cached_property
+    def is_cyclic(self) -> bool:
+        return topology.heights(self.transition) is None
+
+    @cached_property
+    def n_steps(self) -> int:
+        """The length of a path. On a cycle, paths stop once discounting has shrunk costs a millionfold."""
+        return topology.horizon(self.transition, self.discount, self.is_cyclic)
+
+    @cached_property
+    def _owners(self) -> np.ndarray:
+        """(n_outcomes,) the node of each outcome."""
+        return np.repeat(np.arange(self.n_nodes), np.diff(self.first_outcome))
+
+    @cached_property
+    def _is_leaf(self) -> np.ndarray:
+        return np.diff(self.transition.indptr)[:-1] == 0
+
+    @cached_property
+    def _branchings(self) -> topology.Branchings:
+        return topology.branchings(self.transition, self.first_outcome, self.probabilities, self.stages)
+
+    def _index(self, node: str | int) -> int:
+        if isinstance(node, str) and node in self._indices:
+            return self._indices[node]
+        if not isinstance(node, str) and 0 <= node < self.n_nodes:
+            return int(node)
+        raise InputError(unknown("node", node, self.names))
+
+    @cached_property
+    def _indices(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.names)}
+
+    def discounted(self, factor: ArrayLike) -> Self:
+        """The same graph with all that follows a stage multiplied by `factor`: one number, or one a stage."""
+        factors = finite_array("the discount factor", factor)
+        if factors.shape not in ((), (self.n_stages,)) or not ((factors > 0) & (factors <= 1)).all():
+            raise InputError(f"give one discount factor in (0, 1], or {self.n_stages} of them, not {factor!r:.80}")
+        by_node = np.broadcast_to(factors, self.n_stages)[self.stages]
+        return dataclasses.replace(self, discount=self.discount * np.append(by_node, 1.0))
+
+    def cyclic(self, discount: float, transition: ArrayLike | None = None) -> Self:
+        """The same graph with its last stage leading back to its first, for an infinite horizon.
+
+        Parameters
+        ----------
+        discount
+            The factor, below one, on each new lap.
+        transition
+            (n_last_nodes, n_first_nodes) probabilities. By default, those of the start.
+        """
+        if not 0 < discount < 1:
+            raise InputError(f"a cycle needs a discount factor strictly between 0 and 1, not {discount!r}")
+        last, first = np.flatnonzero(self._is_leaf), np.flatnonzero(self.stages == 0)
+        start = self.transition[[-1]].toarray()[:, first]
+        closed = topology.connect(self.transition, last, first, start if transition is None else transition)
+        factors = self.discount.copy()
+        factors[last] *= discount
+        return dataclasses.replace(self, transition=closed, discount=factors)
+
+    def sample(self, n_paths: int, seed: int = 0, *, start: int = 0, stream: int = 0) -> Paths:
+        """Paths `start` to `start + n_paths` of the sequence that `seed` defines, whatever the size of the batch.
+
+        Training draws from streams other than 0, so it never sees the paths that this returns by default.
+        """
+        require_count("the number of paths", n_paths)
+        require_count("the seed", seed, least=0)
+        size = float(n_paths) * self.n_steps * (self.values.shape[1] + 4)
+        limits.check_memory(f"{n_paths:,} paths", size, "use fewer, or `estimate_cost`, which keeps only statistics")
+        generator = np.random.PCG64([stream, seed])
+        generator.advance(start * self.n_steps * 2)
+        draws = np.random.Generator(generator).random((n_paths, self.n_steps, 2))
+        nodes = np.empty((n_paths, self.n_steps), dtype=int)
+        current = np.full(n_paths, self.n_nodes)
+        for step in range(self.n_steps):
+            going = (current != ENDED) & (self.transition.indptr[current + 1] > self.transition.indptr[current])
+            edges = topology.draw(self._edge_ladder, self.transition.indptr, current[going], draws[going, step, 0])
+            current = np.full(n_paths, ENDED)
+            current[going] = self.transition.indices[edges]
+            nodes[:, step] = current
+        outcomes = topology.draw(self._outcome_ladder, self.first_outcome, np.maximum(nodes, 0), draws[..., 1])
+        return Paths(nodes, self.values[outcomes], "model paths", outcomes)
+
+    @cached_property
+    def _edge_ladder(self) -> np.ndarray:
+        return topology.ladder(self.transition.data, self.transition.indptr)
+
+    @cached_property
+    def _outcome_ladder(self) -> np.ndarray:
+        return topology.ladder(self.probabilities, self.first_outcome)
+
+    def all_paths(self, limit: int = 100_000) -> Paths:
+        """Every path with its probability, for exact means on a small graph."""
+        tree = topology.unroll(self._branchings, self._owners, self.is_cyclic, limit)
+        outcomes, probabilities = tree.leaf_paths()
+        nodes = np.where(outcomes == ENDED, ENDED, self._owners[outcomes])
+        return Paths(nodes, self.values[outcomes], "all paths", np.maximum(outcomes, 0), probabilities)
+
+    def replay(
+        self, observations: Mapping[str, ArrayLike], nodes: ArrayLike | None = None, source: str = "given paths"
+    ) -> Paths:
+        """Paths with given observations, which need not be outcomes of the graph.
+
+        Parameters
+        ----------
+        observations
+            For each of the graph's fields, an array (n_paths, n_steps, ...).
+        nodes
+            (n_paths, n_steps) node indices. By default each observation goes to the node, among those that may come
+            next, with the nearest outcome, each value measured in its own standard deviations.
+        """
+        values = self._pack(observations, n_leading=2)
+        if nodes is not None:
+            visited = np.asarray(nodes, dtype=int)
+            if visited.shape != values.shape[:2] or visited.min() < ENDED or visited.max() >= self.n_nodes:
+                raise InputError(f"nodes must be indices below {self.n_nodes}, of shape {values.shape[:2]}")
+            return Paths(visited, values, source)
+        if not self.is_cyclic and values.shape[1] != self.n_steps:
+            raise InputError(f"the paths have {values.shape[1]} stages, but the problem has {self.n_steps}")
+        visited = np.full(values.shape[:2], ENDED)
+        previous = np.full(len(values), self.n_nodes)
+        for step in range(values.shape[1]):
+            for parent in np.unique(previous[previous != ENDED]):
+                rows = previous == parent
+                if (candidates := self._candidates(parent)).size:
+                    visited[rows, step] = self._nearest(candidates, values[rows, step])
+            previous = visited[:, step]
+        return Paths(visited, values, source)
+
+    def _candidates(self, parent: int) -> np.ndarray:
+        """The nodes that an observation after `parent` may go to, the likeliest first so that it wins ties."""
+        branching = self._branchings.after(parent)
+        if branching is None:
+            return np.empty(0, dtype=int)
+        nodes = np.unique(self._owners[branching.outcomes])
+        if parent == self.n_nodes:
+            nodes = np.flatnonzero(self.stages == self.stages[nodes[0]])
+        return nodes[np.argsort(-self.transition[[parent]][:, nodes].toarray()[0], kind="stable")]
+
+    def _locate(
+        self, stage: int, observation: Mapping[str, ArrayLike], node: str | int | None, parent: int | None
+    ) -> tuple[int, np.ndarray]:
+        """The node of one observation, and its values. What the stage does not use, or cannot vary, may be left out."""
+        if node is not None:
+            candidates = np.array([self._index(node)])
+        else:
+            candidates = np.flatnonzero(self.stages == stage) if parent is None else self._candidates(parent)
+        if not candidates.size:
+            raise InputError(
+                f"no node is in stage {stage!r} or follows the given one; stages are 0 to {self.n_stages - 1}"
+            )
+        known = self.values[topology.members(self.first_outcome, candidates)]
+        parts = field_slices(self.fields).items()
+        fixed = {
+            name: known[0, part].reshape(self.fields[name])
+            for name, part in parts
+            if not np.ptp(known[:, part], axis=0).any()
+        }
+        values = self._pack(fixed | dict(observation), n_leading=0)
+        return int(self._nearest(candidates, values[None])[0]), values
+
+    def _sole_parent(self, node: int) -> int:
+        parents = self.transition[:, [node]].nonzero()[0]
+        if len(parents) != 1:
+            raise InputError(f"{len(parents)} nodes lead to {self.names[node]!r}; say which was the `previous` one")
+        return int(parents[0])
+
+    def _nearest(self, nodes: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        """For each row of `observed` (n, n_values), the one of `nodes` that has the nearest outcome."""
+        outcomes = topology.members(self.first_outcome, nodes)
+        known = self.values[outcomes]
+        spread = known.std(axis=0)
+        varies = spread > 1e-12 * np.abs(known).max(axis=0)
+        known, observed = known[:, varies] / spread[varies], observed[:, varies] / spread[varies]
+        return self._owners[outcomes[[np.square(known - row).sum(axis=1).argmin() for row in observed]]]
+
+    def _pack(self, observations: Mapping[str, ArrayLike], n_leading: int) -> np.ndarray:
+        """Named arrays (*leading, ...) as one array (*leading, n_values)."""
+        for name in observations.keys() - self.fields.keys():
+            raise InputError(unknown("random quantity", name, self.fields))
+        if missing := [name for name in self.fields if name not in observations]:
+            raise InputError(f"the observations lack {missing}; the graph's random quantities are {list(self.fields)}")
+        arrays = {name: finite_array(f"observation {name!r}", observations[name]) for name in self.fields}
+        leading = next((array.shape[:n_leading] for array in arrays.values()), (1, self.n_steps)[:n_leading])
+        packed = np.empty((*leading, self.values.shape[1]))
+        for name, part in field_slices(self.fields).items():
+            if len(leading) != n_leading or arrays[name].shape != leading + self.fields[name]:
+                axes = ("paths", "stages")[:n_leading] + self.fields[name]
+                raise InputError(f"observation {name!r} has shape {arrays[name].shape}; expected {axes}")
+            packed[..., part] = arrays[name].reshape(*leading, -1)
+        return packed
+
+    def _weights(self, nodes: np.ndarray) -> np.ndarray:
+        """(n_paths, n_steps) discount on each step's cost; zero once a path has ended."""
+        before = np.cumprod(self.discount[nodes[:, :-1]], axis=1)
+        return np.concatenate([np.ones((len(nodes), 1)), before], axis=1) * (nodes != ENDED)

@@ -1,0 +1,99 @@
+"""What may happen at one node of an uncertainty graph."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from markov.errors import InputError
+
+PROBABILITY_TOLERANCE = 1e-6
+
+Shapes = dict[str, tuple[int, ...]]
+
+
+def finite_array(what: str, value: ArrayLike) -> np.ndarray:
+    """`value` as an array of finite floats, or an error that names `what`."""
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{what} must be a rectangular array of numbers, not {value!r:.80}") from None
+    if not np.isfinite(array).all():
+        raise InputError(f"{what} holds {array[~np.isfinite(array)].flat[0]}; every value must be finite")
+    return array
+
+
+def distribution(what: str, probabilities: ArrayLike) -> np.ndarray:
+    """Check that `probabilities` sum to one along their last axis, and remove the rounding."""
+    array = np.atleast_1d(finite_array(what, probabilities))
+    totals = array.sum(axis=-1, keepdims=True)
+    if (array < 0).any():
+        raise InputError(f"{what} hold {array.min():g}; probabilities cannot be negative")
+    if (off := np.abs(totals - 1) > PROBABILITY_TOLERANCE).any():
+        raise InputError(f"{what} sum to {totals[off][0]:.9g}; they must sum to 1")
+    return array / totals
+
+
+def field_slices(shapes: Shapes) -> dict[str, slice]:
+    """Where each named array lies when all are flattened, row by row, into one vector."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes.values()], dtype=int)
+    return {name: slice(int(end) - math.prod(shapes[name]), int(end)) for name, end in zip(shapes, ends)}
+
+
+class Outcomes:
+    """A finite distribution of named arrays.
+
+    Parameters
+    ----------
+    values
+        For each name, an array (n_outcomes, ...). The names are those of the stage's CVXPY parameters.
+    probabilities
+        Shape (n_outcomes,). Equal if left out, so a plain dict serves wherever equal outcomes are meant.
+    """
+
+    def __init__(self, values: Mapping[str, ArrayLike], probabilities: ArrayLike | None = None) -> None:
+        arrays = {name: np.atleast_1d(finite_array(f"outcome {name!r}", value)) for name, value in values.items()}
+        counts = {repr(name): len(array) for name, array in arrays.items()}
+        if probabilities is not None:
+            weights = distribution("the outcomes' probabilities", probabilities)
+            counts["probabilities"] = len(weights)
+        if len(set(counts.values())) > 1 or 0 in counts.values():
+            raise InputError(f"each array needs one entry an outcome, and at least one; the lengths are {counts}")
+        if probabilities is None:
+            count = max(counts.values(), default=1)
+            weights = np.full(count, 1 / count)
+        # An impossible outcome must not count as the worst case.
+        possible = weights > 0
+        self.values = {name: array[possible] for name, array in arrays.items()}
+        self.probabilities = weights[possible]
+
+    def __len__(self) -> int:
+        return len(self.probabilities)
+
+
+OutcomesLike = Outcomes | Mapping[str, ArrayLike] | None
+
+
+def as_outcomes(outcomes: OutcomesLike) -> Outcomes:
+    return outcomes if isinstance(outcomes, Outcomes) else Outcomes(outcomes or {})
+
+
+@dataclass(frozen=True)
+class Node:
+    """One node of a `Graph`.
+
+    Attributes
+    ----------
+    outcomes
+        What is seen on arriving here, before the decision.
+    successors
+        Probability of each next node, by name. A sum below one acts as a discount factor; none ends the horizon.
+    stage
+        Which stage's model and data apply, from 0. By default, the fewest steps from the start.
+    """
+
+    outcomes: OutcomesLike = None
+    successors: Mapping[str, float] = field(default_factory=dict)
+    stage: int | None = None

@@ -1,0 +1,153 @@
+"""What the text of a cell means: a name, a number, a missing value or a date."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from datetime import datetime, timedelta
+
+from markov.errors import InputError
+
+MISSING = frozenset(
+    ["", "na", "n/a", "#n/a", "#n/d", "n/d", "nan", "null", "none", "-", "--", "–", "—", "s/d", "n.a.", "?"]
+)
+SENTINELS = (-999.0, -9999.0, -99999.0, -999999.0, -999.9, -999.99, -9999.9, -99.99)
+
+_MONTH_NAMES = (
+    "january enero janeiro",
+    "february febrero fevereiro",
+    "march marzo marco",
+    "april abril",
+    "may mayo maio",
+    "june junio junho",
+    "july julio julho",
+    "august agosto",
+    "september septiembre setiembre setembro sept",
+    "october octubre outubro",
+    "november noviembre novembro",
+    "december diciembre dezembro",
+)
+MONTHS = {key: month for month, names in enumerate(_MONTH_NAMES, 1) for n in names.split() for key in (n, n[:3])}
+
+
+def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group} '’][0-9]{{3}})+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?")
+
+
+_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_DATE = re.compile(
+    r"(?P<a>[0-9]{1,4}|[^\W\d_]{3,10})\.?[-/. ](?P<b>[0-9]{1,4}|[^\W\d_]{3,10})\.?(?:,?[-/. ](?P<c>[0-9]{1,4}))?"
+    r"(?:[T ]+(?P<hour>[0-9]{1,2}):(?P<minute>[0-9]{2})(?::(?P<second>[0-9]{2})(?:\.[0-9]+)?)?"
+    r" ?(?P<half>[aApP][mM])? ?(?:Z|UTC|[+-][0-9]{2}:?[0-9]{2})?)?"
+)
+
+
+def tidy(cell: str) -> str:
+    """The cell without padding or typographic variants of space and minus."""
+    if not cell.isascii():
+        cell = re.sub("[\u00a0\u202f\u2009]", " ", cell).replace("\u2212", "-").strip("\u200b\ufeff")
+    return cell.strip()
+
+
+def fold(name: str) -> str:
+    """A name without case, accents or padding, for matching."""
+    letters = unicodedata.normalize("NFKD", name.casefold())
+    return " ".join("".join(letter for letter in letters if not unicodedata.combining(letter)).split())
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
+
+
+def is_date(cell: str) -> bool:
+    match = _DATE.fullmatch(cell)
+    if not match or is_number(cell):
+        return False
+    return all(part.isdigit() or fold(part) in MONTHS for part in match.group("a", "b"))
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell looks like data, not like a heading."""
+    return is_number(cell) or cell.lower() in MISSING or is_date(cell)
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]], source: str, default: str | None) -> str:
+    """The decimal mark that the cells, each with its line, show. `default` settles "1.234" if nothing else does."""
+    proof: dict[str, tuple[int, str]] = {}
+    doubt = None
+    for line, cell in cells:
+        if "." in cell or "," in cell:
+            marks = [mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(cell)]
+            if len(marks) == 1:
+                proof.setdefault(marks[0], (line, cell))
+            elif marks and (doubt is None or "," in cell):
+                doubt = (line, cell)
+    if len(proof) == 2:
+        (line, cell), (other_line, other) = proof["."], proof[","]
+        raise InputError(
+            f"{source}: line {line} has {cell!r} with a decimal point, but line {other_line} has {other!r} with a "
+            "decimal comma; use one of them throughout"
+        )
+    if not proof and doubt and not (default and default in doubt[1]):
+        raise InputError(
+            f"{source}, line {doubt[0]}: {doubt[1]!r} may hold a decimal mark or a thousands separator; "
+            "state the decimal mark (the option `decimal`)"
+        )
+    return next(iter(proof), ".")
+
+
+def to_number(cell: str, mark: str) -> float | None:
+    """The cell's value: NaN if it is marked missing, None if it is not a finite number."""
+    if _NUMBERS[mark].fullmatch(cell):
+        value = float(re.sub(f"[^0-9eE+\\-{mark}]", "", cell).replace(",", "."))
+        return value if abs(value) < float("inf") else None
+    return float("nan") if cell.lower() in MISSING else None
+
+
+def to_dates(cells: Sequence[str], lines: Sequence[int], source: str, day_first: bool | None) -> list[datetime]:
+    """A column of dates, as written: a time zone is ignored. The order of day and month must be provable or given."""
+    readings: dict[bool, list[datetime]] = {}
+    failures = []
+    for order in (True, False) if day_first is None else (day_first,):
+        dates = []
+        for cell, line in zip(cells, lines):
+            if (date := _to_date(cell, order)) is None:
+                failures.append((line, cell))
+                break
+            dates.append(date)
+        else:
+            readings[order] = dates
+    if not readings:
+        line, cell = max(failures)
+        raise InputError(f"{source}, line {line}: cannot read {cell!r} as a date like the others; write 1999-12-31")
+    for cell, line, *choices in zip(cells, lines, *readings.values()):
+        if choices[0] != choices[-1]:
+            raise InputError(
+                f"{source}, line {line}: {cell!r} may have the day or the month first; "
+                "say which (the option `day_first`), or write dates as 1999-12-31"
+            )
+    return next(iter(readings.values()))
+
+
+def _to_date(cell: str, day_first: bool) -> datetime | None:
+    match = _DATE.fullmatch(re.sub(r"^([0-9]{4})([0-9]{2})([0-9]{2})$", r"\1-\2-\3", cell))
+    if not match:
+        return None
+    a, b, c = match.group("a", "b", "c")
+    if a.isdigit() and len(a) == 4:
+        year, month, day = a, b, c or "1"
+    elif c is None:
+        year, month, day = b, a, "1"
+    else:
+        year, month, day = (c, b, a) if not b.isdigit() or (day_first and a.isdigit()) else (c, a, b)
+    hour, minute, second = (int(part or 0) for part in match.group("hour", "minute", "second"))
+    if match["half"]:
+        hour = hour % 12 + 12 * (match["half"].lower() == "pm")
+    # A two-digit year cannot be placed in a record that spans a century.
+    if len(year) != 4 or hour > 24 or max(minute, second) > 59:
+        return None
+    try:
+        midnight = datetime(int(year), MONTHS.get(fold(month)) or int(month), int(day))
+        return midnight + timedelta(hours=hour, minutes=minute, seconds=second)
+    except (ValueError, OverflowError):
+        return None

@@ -1,0 +1,1 @@
+"""Policies: how one decision is taken. The public names are in `adp`."""

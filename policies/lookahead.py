@@ -1,0 +1,105 @@
+"""Deterministic model-predictive control: plan on the expected future, and carry out the first stage."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from fitting.family import ValueFunction
+from markov.graph import Graph
+from policies.stage.answers import Queries
+from policies.stage.chain import join_stages
+from policies.stage.eager import solve_all
+from policies.stage.program import StageProgram
+from policies.stage.solve import Solution
+
+
+class Forecast(NamedTuple):
+    """The stages planned for at a node, its own first; `parameters` are those of the later ones, joined."""
+
+    structures: tuple[int, ...]
+    weights: tuple[float, ...]
+    parameters: np.ndarray
+    last_node: int
+
+
+@functools.lru_cache(maxsize=128)
+def chained(
+    program: StageProgram, structures: tuple[int, ...], weights: tuple[float, ...]
+) -> tuple[StageProgram, list[np.ndarray]]:
+    """The program of consecutive stages, and where each one's columns are in it."""
+    own = [program._structures[index] for index in structures]
+    joined, places = join_stages(own, range(-1, len(own) - 1), weights, program.n_parameters)
+    return StageProgram([joined], np.tile(program._typical, len(own)), program._initial_state), places
+
+
+@dataclass(frozen=True, eq=False)
+class Lookahead:
+    """Plans `horizon` steps past the current one, and ends on the value of the likeliest node there.
+
+    `node_structure` is (n_nodes,) and `node_parameters` (n_nodes, n_parameters), the mean over a node's outcomes.
+    """
+
+    program: StageProgram
+    values: ValueFunction
+    horizon: int
+    graph: Graph
+    node_structure: np.ndarray
+    node_parameters: np.ndarray
+
+    def forecast(self, node: int) -> Forecast:
+        chances = sparse.csr_array(([1.0], ([0], [node])), shape=(1, self.graph.n_nodes + 1))
+        nodes, weights, parameters = [node], [1.0], [np.empty(0)]
+        for _ in range(self.horizon):
+            reached = sparse.csr_array(chances.multiply(self.graph.discount)) @ self.graph.transition
+            if not reached.nnz:
+                break
+            likeliest = int(reached.indices[reached.data.argmax()])
+            # Parameters mean nothing to a stage of another structure, so only like nodes are averaged.
+            shares = reached.data * (self.node_structure[reached.indices] == self.node_structure[likeliest])
+            parameters.append(shares @ self.node_parameters[reached.indices] / shares.sum())
+            nodes.append(likeliest)
+            weights.append(float(f"{reached.sum():.12g}"))
+            chances = sparse.csr_array((reached.data, reached.indices, reached.indptr), shape=chances.shape)
+        structures = tuple(self.node_structure[nodes].tolist())
+        return Forecast(structures, tuple(weights), np.concatenate(parameters), nodes[-1])
+
+    def decide(self, queries: Queries) -> Solution:
+        groups = [np.flatnonzero(queries.node == node) for node in np.unique(queries.node)]
+        parts = [self._decide_at(Queries._make(array[rows] for array in queries)) for rows in groups]
+        return Solution._make(np.concatenate(own)[np.concatenate(groups).argsort()] for own in zip(*parts))
+
+    def planned_states(self, queries: Queries) -> np.ndarray:
+        """(n, n_steps, n_states) the whole plan, for queries of one node."""
+        plan, places, _ = self._plan(queries)
+        return plan.decisions[:, [own[: self.program.n_states] for own in places]]
+
+    def _plan(self, queries: Queries) -> tuple[Solution, list[np.ndarray], float]:
+        """The chained solution, each stage's columns in it, and the factor that restores its costs."""
+        ahead, count = self.forecast(queries.node[0]), len(queries.node)
+        # Dividing by the last weight lets the value function enter as it is.
+        scale = ahead.weights[-1]
+        program, places = chained(self.program, ahead.structures, tuple(weight / scale for weight in ahead.weights))
+        parameters = np.hstack([queries.parameters, np.tile(ahead.parameters, (count, 1))])
+        planned = Queries(np.zeros(count, dtype=int), np.full(count, ahead.last_node), parameters, queries.state)
+        return solve_all(program, self.values, planned), places, scale
+
+    def _decide_at(self, queries: Queries) -> Solution:
+        (plan, places, scale), first = self._plan(queries), self.program._structures[queries.structure[0]]
+
+        def padded(array: np.ndarray, width: int) -> np.ndarray:
+            return np.pad(array, ((0, 0), (0, width - array.shape[1])))
+
+        decisions = padded(plan.decisions[:, places[0]], self.program.n_columns)
+        return Solution(
+            decisions[:, : first.n_states],
+            first.objective(decisions, queries.parameters),
+            scale * plan.value,
+            scale * plan.gradient,
+            decisions,
+            scale * padded(plan.reduced_costs[:, places[0]], self.program.n_columns),
+            scale * padded(plan.duals[:, : first.n_rows], self.program.n_rows),
+            plan.status,
+        )

@@ -1,0 +1,1 @@
+"""The stage program, `solve`, its three back ends and its derivative."""

@@ -1,0 +1,33 @@
+"""Several stages joined into one larger stage: along a path, or over a whole tree."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from policies.stage.structure import ONE, Part, Structure, Terms
+
+
+def join_stages(
+    structures: Sequence[Structure], parents: Sequence[int], weights: Sequence[float], n_parameters: int
+) -> tuple[Structure, list[np.ndarray]]:
+    """One structure in which each stage starts from its parent's outgoing state, or from the incoming one if -1.
+
+    Stage k has its costs multiplied by `weights[k]`, and its parameters from `k * n_parameters`. Rows follow in order.
+    The outgoing state is the last stage's. Also returns where each stage's columns went.
+    """
+    n_states = structures[0].n_states
+    places: list[np.ndarray] = []
+    parts, n_rows, n_columns = [], 0, 2 * n_states
+    for index, (structure, parent, weight) in enumerate(zip(structures, parents, weights)):
+        is_last = index == len(structures) - 1
+        fresh = n_columns + np.arange(structure.n_columns - n_states * (1 + is_last))
+        outgoing, rest = (np.arange(n_states), fresh) if is_last else np.split(fresh, [n_states])
+        incoming = n_states + np.arange(n_states) if parent < 0 else places[parent][:n_states]
+        places.append(np.concatenate([outgoing, incoming, rest]))
+        terms = structure.terms.renumbered(n_rows + np.arange(structure.n_rows), places[-1])
+        is_cost = (terms.part == Part.COST) | (terms.part == Part.CURVATURE) | (terms.part == Part.CONSTANT)
+        source = np.where(terms.source == ONE, ONE, terms.source + index * n_parameters)
+        parts.append(terms._replace(source=source, weight=terms.weight * np.where(is_cost, weight, 1.0)))
+        n_rows, n_columns = n_rows + structure.n_rows, n_columns + len(fresh)
+    is_inequality = np.concatenate([structure.is_inequality for structure in structures])
+    return Structure(n_states, n_columns, is_inequality, Terms.join(*parts)), places

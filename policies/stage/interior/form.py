@@ -1,0 +1,126 @@
+"""Stage problems in standard form: equality rows, with a slack column for each row that may be an inequality."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from policies.stage.answers import Queries
+from policies.stage.program import Data, StageProgram
+
+
+class Matrix(NamedTuple):
+    """A batch of matrices that share most entries.
+
+    `shared` (n_rows, n_columns) is a NumPy constant. Each problem adds its own `entries` (n_own, batch) at the
+    constant positions `rows` and `columns`.
+    """
+
+    shared: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    entries: jax.Array
+
+    def times(self, vectors: jax.Array) -> jax.Array:
+        product = self.shared @ vectors
+        return product.at[self.rows].add(self.entries * vectors[self.columns]) if len(self.rows) else product
+
+    @property
+    def transposed(self) -> "Matrix":
+        return Matrix(self.shared.T, self.columns, self.rows, self.entries)
+
+    @property
+    def magnitudes(self) -> "Matrix":
+        return self._replace(shared=np.abs(self.shared), entries=jnp.abs(self.entries))
+
+    def gather(self, rows: np.ndarray, columns: np.ndarray) -> Any:
+        """The entries at `rows` and `columns`, with a last axis of the batch's length, or of 1 if all are shared."""
+        position = np.full(self.shared.shape, -1)
+        position[self.rows, self.columns] = np.arange(len(self.rows))
+        own, shared = position[rows, columns], self.shared[rows, columns][..., None]
+        return jnp.where(own[..., None] >= 0, self.entries[own], shared) if (own >= 0).any() else shared
+
+
+class Form(NamedTuple):
+    """`min cost @ z + curvature @ z² / 2 + constant` with `matrix @ z = rhs` and `lower <= z <= upper`."""
+
+    matrix: Matrix
+    rhs: jax.Array
+    cost: jax.Array
+    curvature: jax.Array
+    lower: jax.Array
+    upper: jax.Array
+    constant: jax.Array
+
+    def objective(self, point: jax.Array) -> jax.Array:
+        return ((self.cost + self.curvature * point / 2) * point).sum(axis=0) + self.constant
+
+
+def _data(program: StageProgram, queries: Queries) -> Data:
+    """The scaled data of each query, differentiable in its parameters."""
+    count = len(queries.node)
+    target, source, weight = program._terms
+    if len(program._base) == 1:
+        flat = jnp.broadcast_to(program._base[0][:, None], (program._base.shape[1], count))
+        return program._split(flat.at[target[0]].add(weight[0][:, None] * queries.parameters.T[source[0]]))
+    own = [jnp.asarray(table)[queries.structure] for table in (program._base, target, source, weight)]
+    added = own[3] * jnp.take_along_axis(queries.parameters, own[2], axis=1)
+    return program._split(own[0].at[np.arange(count)[:, None], own[1]].add(added).T)
+
+
+def standard_form(program: StageProgram, queries: Queries) -> Form:
+    data = _data(program, queries)
+    slack_rows = np.flatnonzero(program._is_inequality.any(axis=0))
+    varies = program._varies.matrix
+    shared = program._sparse_matrix(np.where(varies, 0.0, program._split(program._base[0]).matrix)).toarray()
+    shared = np.hstack([shared, np.eye(program.n_rows)[:, slack_rows]])
+    zeros = jnp.zeros((len(slack_rows), len(queries.node)))
+    slack_upper = jnp.asarray(np.where(program._is_inequality[:, slack_rows], np.inf, 0.0))[queries.structure].T
+    incoming = (queries.state / program._state_scale[None]).T
+    return Form(
+        Matrix(shared, program._rows[varies], program._columns[varies], data.matrix[np.flatnonzero(varies)]),
+        data.rhs,
+        jnp.concatenate([data.cost, zeros]),
+        jnp.concatenate([data.curvature, zeros]),
+        jnp.concatenate([data.lower.at[program._incoming].set(incoming), zeros]),
+        jnp.concatenate([data.upper.at[program._incoming].set(incoming), slack_upper]),
+        data.constant[0],
+    )
+
+
+def with_planes(form: Form, slopes: jax.Array, intercepts: jax.Array, is_used: jax.Array) -> Form:
+    """Add an epigraph column, and a row and a slack for each plane.
+
+    `slopes` is (n_planes, n_states, batch); `intercepts` and `is_used` are (n_planes, batch).
+    """
+    (n_planes, n_states, count), (n_rows, n_columns) = slopes.shape, form.matrix.shared.shape
+    shared = np.pad(form.matrix.shared, ((0, n_planes), (0, 1 + n_planes)))
+    shared[n_rows:, n_columns + 1 :] = np.eye(n_planes)
+    entries = jnp.where(is_used[:, None], jnp.concatenate([slopes, -jnp.ones((n_planes, 1, count))], axis=1), 0.0)
+    matrix = Matrix(
+        shared,
+        np.append(form.matrix.rows, np.repeat(n_rows + np.arange(n_planes), n_states + 1)),
+        np.append(form.matrix.columns, np.tile(np.append(np.arange(n_states), n_columns), n_planes)),
+        jnp.concatenate([form.matrix.entries, entries.reshape(-1, count)]),
+    )
+
+    def widen(array: jax.Array, epigraph: float, slack: float) -> jax.Array:
+        return jnp.concatenate([array, jnp.full((1, count), epigraph), jnp.full((n_planes, count), slack)])
+
+    return Form(
+        matrix,
+        jnp.concatenate([form.rhs, jnp.where(is_used, -intercepts, 1.0)]),
+        widen(form.cost, 1.0, 0.0),
+        widen(form.curvature, 0.0, 0.0),
+        widen(form.lower, -np.inf, 0.0),
+        widen(form.upper, np.inf, np.inf),
+        form.constant,
+    )
+
+
+def with_slacks(form: Form, known: jax.Array) -> jax.Array:
+    """Complete a point of which only the leading columns are `known`; the rest are slacks."""
+    padded = jnp.pad(known, ((0, len(form.cost) - len(known)), (0, 0)))
+    slacks = form.matrix.shared[:, len(known) :].T @ (form.rhs - form.matrix.times(padded))
+    return jnp.concatenate([known, jnp.clip(slacks, form.lower[len(known) :], form.upper[len(known) :])])

@@ -1,0 +1,99 @@
+"""Newton systems by the normal equations. The Hessian is diagonal, plus one block on the outgoing state."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from policies.stage.interior.form import Matrix
+
+_UNROLLED_ROWS = 24
+_DEPENDENT = 1e-14
+
+
+def inverse_root(matrices: jax.Array) -> jax.Array:
+    """R (n, n, batch) with `R.T @ R` the inverse of positive semidefinite `matrices`. Dependent rows are skipped."""
+    size = len(matrices)
+    identity = np.eye(size)[..., None]
+    diagonal = (matrices * identity).sum(axis=0)
+    if size > _UNROLLED_ROWS:
+        shifted = matrices + identity * jnp.where(diagonal > 0, 10 * _DEPENDENT * diagonal, 1e100)[None]
+        factor = jnp.linalg.cholesky(jnp.moveaxis(shifted, -1, 0), symmetrize_input=False)
+        return jnp.moveaxis(solve_triangular(factor, jnp.broadcast_to(np.eye(size), factor.shape), lower=True), 0, -1)
+    index = np.arange(size)[:, None]
+
+    # Elimination in place: column k, once cleared, stores the same column of the inverse of the unit factor.
+    def eliminate(k: jax.Array, work: jax.Array) -> jax.Array:
+        pivot_row, pivot = work[k], work[k, k]
+        usable = pivot > _DEPENDENT * diagonal[k]
+        multipliers = jnp.where((index > k) & usable[None], pivot_row / jnp.where(usable, pivot, 1.0)[None], 0.0)
+        cleared = (index > k)[:, None] & (index == k)[None]
+        return jnp.where(cleared, -multipliers[:, None], work - multipliers[:, None] * pivot_row[None])
+
+    work = jax.lax.fori_loop(0, size, eliminate, matrices)
+    pivots = (work * identity).sum(axis=0)
+    usable = pivots > _DEPENDENT * diagonal
+    scale = jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, pivots, 1.0)), 0.0)
+    return jnp.where(np.tri(size, k=-1, dtype=bool)[..., None], work, identity) * scale[:, None]
+
+
+def apply(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
+    """Each matrix (m, n, batch) times its vector (n, batch)."""
+    return (matrices * vectors[None]).sum(axis=1)
+
+
+def _apply_inverse(root: jax.Array, vectors: jax.Array) -> jax.Array:
+    return (root * apply(root, vectors)[:, None]).sum(axis=0)
+
+
+class Factors(NamedTuple):
+    """The Hessian's inverse, as `block_root` on the first columns and `diagonal` on the rest, and the normal matrix's."""
+
+    block_root: jax.Array
+    diagonal: jax.Array
+    normal_root: jax.Array
+
+    def divide(self, vectors: jax.Array) -> jax.Array:
+        size = len(self.block_root)
+        return jnp.concatenate([_apply_inverse(self.block_root, vectors[:size]), self.diagonal * vectors[size:]])
+
+
+def factorise(matrix: Matrix, block: jax.Array, diagonal: jax.Array, is_pinned: jax.Array) -> Factors:
+    """Prepare to `solve_newton` with the Hessian `diag(diagonal) + block`, holding the pinned columns still."""
+    size, n_rows = len(block), len(matrix.shared)
+    moves = ~is_pinned[:size]
+    full_block = jnp.where(moves[:, None] & moves[None], block + np.eye(size)[..., None] * diagonal[None, :size], 0.0)
+    block_root = inverse_root(full_block)
+    inverse = jnp.where(is_pinned[size:], 0.0, 1 / diagonal[size:])
+    leading = matrix.gather(*np.indices((n_rows, size)))
+    through = (leading[:, None] * block_root[None]).sum(axis=2)
+    normal = _weighted_gram(matrix, inverse, size) + (through[:, None] * through[None]).sum(axis=2)
+    return Factors(block_root, inverse, inverse_root(normal))
+
+
+def _weighted_gram(matrix: Matrix, weights: jax.Array, skipped: int) -> jax.Array:
+    """`A @ diag(weights) @ A.T` over all but the first `skipped` columns, computing only entries that can be nonzero."""
+    pattern = matrix.shared != 0
+    pattern[matrix.rows, matrix.columns] = True
+    pattern[:, :skipped] = False
+    n_rows = len(pattern)
+    triples = [
+        (i, k, j) for j, column in enumerate(pattern.T) for i in np.flatnonzero(column) for k in np.flatnonzero(column)
+    ]
+    first, second, column = np.array(triples, dtype=int).reshape(-1, 3).T
+    products = matrix.gather(first, column) * matrix.gather(second, column)
+    if isinstance(products, np.ndarray) and n_rows <= _UNROLLED_ROWS:
+        table = np.zeros((n_rows * n_rows, len(weights)))
+        table[first * n_rows + second, column - skipped] = products[:, 0]
+        return (table @ weights).reshape(n_rows, n_rows, -1)
+    return jnp.zeros((n_rows, n_rows, weights.shape[1])).at[first, second].add(products * weights[column - skipped])
+
+
+def solve_newton(
+    matrix: Matrix, factors: Factors, force: jax.Array, shortfall: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The steps with `hessian @ primal - matrix.T @ dual = force` and `matrix @ primal = shortfall`."""
+    dual = _apply_inverse(factors.normal_root, shortfall - matrix.times(factors.divide(force)))
+    return factors.divide(force + matrix.transposed.times(dual)), dual

@@ -1,0 +1,129 @@
+"""The compiled stage: scaled arrays, affine in the parameters, that every back end reads."""
+
+import hashlib
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from policies.stage.scaling import Scales, choose_scales
+from policies.stage.structure import ONE, Part, Structure, Terms
+
+
+class Data(NamedTuple):
+    """Scaled stage problems, in NumPy or JAX, one field for each `Part`. `matrix` holds the nonzero entries only."""
+
+    matrix: Any
+    rhs: Any
+    cost: Any
+    curvature: Any
+    lower: Any
+    upper: Any
+    constant: Any
+
+
+class StageProgram:
+    """Every distinct stage of a problem, scaled and padded to one shape. Get it from `Problem.program`.
+
+    It is a constant to JAX: close over it, or mark it static. Equal programs share compiled code.
+
+    Attributes
+    ----------
+    n_states, n_rows, n_columns, n_parameters
+        The columns are the outgoing state, the incoming state, then all other variables.
+    """
+
+    def __init__(self, structures: Sequence[Structure], typical: np.ndarray, initial_state: np.ndarray) -> None:
+        """`typical` (n_parameters,) and `initial_state` (n_states,) only guide the scaling."""
+        self._structures, self._typical, self._initial_state = tuple(structures), typical, initial_state
+        self.n_states, self.n_parameters = structures[0].n_states, len(typical)
+        self.n_rows = max(1, *(own.n_rows for own in structures))
+        self.n_columns = max(own.n_columns for own in structures)
+        self._scales: Scales = choose_scales(structures, (self.n_rows, self.n_columns), typical, initial_state)
+        self._state_scale = self._scales.columns[0, : self.n_states].copy()
+        entries = Terms.join(*(own.terms.where(own.terms.part == Part.MATRIX) for own in structures))
+        self._pattern = np.unique(entries.row * self.n_columns + entries.column)
+        self._rows, self._columns = np.divmod(self._pattern, self.n_columns)
+        self._offsets = np.cumsum([0, len(self._pattern), self.n_rows, *[self.n_columns] * 4, 1])
+        self._is_inequality = np.array([np.pad(s.is_inequality, (0, self.n_rows - s.n_rows)) for s in structures])
+        laid_out = [self._lay_out(index, own) for index, own in enumerate(structures)]
+        # The data of structure s is `_base[s] + _maps[s] @ parameters`, cut at `_offsets`.
+        self._base = np.array([base for base, _ in laid_out])
+        self._maps = [varying for _, varying in laid_out]
+
+    def _lay_out(self, index: int, structure: Structure) -> tuple[np.ndarray, sparse.csr_array]:
+        terms = structure.terms
+        row, column, cost = (
+            self._scales.rows[index, terms.row],
+            self._scales.columns[index, terms.column],
+            self._scales.cost,
+        )
+        factors = [column / row, 1 / row, column / cost, column**2 / cost, 1 / column, 1 / column, 1 / cost]
+        weight = terms.weight * np.choose(terms.part, factors)
+        entry = np.searchsorted(self._pattern, terms.row * self.n_columns + terms.column)
+        target = self._offsets[terms.part] + np.choose(terms.part, [entry, terms.row, *[terms.column] * 4, 0])
+        fixed = terms.source == ONE
+        base = np.bincount(target[fixed], weight[fixed], self._offsets[-1]).astype(float)
+        for part, infinity in ((Part.LOWER, -np.inf), (Part.UPPER, np.inf)):
+            unbounded = np.setdiff1d(np.arange(structure.n_columns), terms.column[terms.part == part])
+            base[self._offsets[part] + unbounded] = infinity
+        shape = (len(base), self.n_parameters)
+        return base, sparse.csr_array((weight[~fixed], (target[~fixed], terms.source[~fixed])), shape=shape)
+
+    def __repr__(self) -> str:
+        return f"StageProgram({self.n_states} states, {self.n_rows} rows, {self.n_columns} columns)"
+
+    @cached_property
+    def _digest(self) -> bytes:
+        arrays = [self._offsets, self._pattern, self._base, self._is_inequality, *self._scales, *self._terms]
+        header = repr((self.n_states, self.n_parameters)).encode()
+        return hashlib.sha256(header + b"".join(np.asarray(array).tobytes() for array in arrays)).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, StageProgram) and self._digest == other._digest
+
+    @cached_property
+    def _terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The maps as target, source and weight, each (n_structures, n_terms), padded with weight zero."""
+        shape = (len(self._maps), max(varying.nnz for varying in self._maps))
+        target, source, weight = np.full(shape, self._offsets[-2]), np.zeros(shape, dtype=int), np.zeros(shape)
+        for index, own in enumerate(varying.tocoo() for varying in self._maps):
+            target[index, : own.nnz], source[index, : own.nnz], weight[index, : own.nnz] = own.row, own.col, own.data
+        return target, source, weight
+
+    @cached_property
+    def _varies(self) -> Data:
+        """Whether each entry depends on the parameters or the structure."""
+        varies = (self._base != self._base[0]).any(axis=0)
+        varies[self._terms[0].ravel()] = True
+        return self._split(varies)
+
+    @cached_property
+    def _is_linear(self) -> bool:
+        return not (self._split(self._base[0]).curvature.any() or self._varies.curvature.any())
+
+    @property
+    def _incoming(self) -> slice:
+        return slice(self.n_states, 2 * self.n_states)
+
+    def _split(self, flat: Any) -> Data:
+        """Cut flat data along its first axis."""
+        return Data(*(flat[start:stop] for start, stop in zip(self._offsets, self._offsets[1:])))
+
+    def _data(self, structure: int, parameters: np.ndarray, state: np.ndarray) -> Data:
+        """One scaled problem in NumPy, with the incoming columns fixed at `state`, in the user's units."""
+        data = self._split(self._base[structure] + self._maps[structure] @ parameters)
+        data.lower[self._incoming] = data.upper[self._incoming] = state / self._state_scale
+        return data
+
+    def _sparse_matrix(self, entries: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array((entries, self._columns, self._row_starts), shape=(self.n_rows, self.n_columns))
+
+    @cached_property
+    def _row_starts(self) -> np.ndarray:
+        return np.searchsorted(self._rows, np.arange(self.n_rows + 1))

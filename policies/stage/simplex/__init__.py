@@ -1,0 +1,1 @@
+"""A dense dual simplex in Numba, for small linear stages with cuts."""

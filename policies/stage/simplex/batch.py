@@ -1,0 +1,154 @@
+"""Solve a batch of stage problems, each from the basis of the one before."""
+
+import hashlib
+from pathlib import Path
+
+import numba
+import numpy as np
+
+from policies.stage.answers import TOLERANCE, Answers, PlaneTable, Queries, Status
+from policies.stage.simplex.basis import (
+    compute_reduced_costs,
+    exchange,
+    place_nonbasic,
+    refactor,
+    restore_rows,
+    set_slack_basis,
+    transform_column,
+)
+from policies.stage.simplex.certificate import certify
+from policies.stage.simplex.layout import (
+    AT_LOWER,
+    BASIC,
+    DUALS,
+    INVERSE,
+    PRIMAL,
+    PRIMAL_TOLERANCE,
+    Basis,
+    Layout,
+    Problem,
+    Scratch,
+    allocate,
+    kernel,
+)
+from policies.stage.simplex.pivot import choose_leaving, pivot
+from policies.stage.simplex.slots import admit_plane, highest_plane, write_slot
+
+RUN_LENGTH = 128
+"""The basis is dropped at every multiple of this index, so that threads can split a batch without changing it."""
+
+_EVERYTHING = INVERSE + 1
+_AIM = 1e-2 * TOLERANCE
+_SOLVED, _FAILED = int(Status.SOLVED), int(Status.FAILED)
+
+
+@kernel
+def _load(layout: Layout, problem: Problem, queries: Queries, index: int) -> int:
+    """Write query `index` over the last one of the same structure. Returns the worst that the change spoils."""
+    structure, spoiled = queries.structure[index], PRIMAL
+    target, source = layout.target[structure], layout.source[structure]
+    for k in range(len(target)):
+        problem.flat[target[k]] = layout.base[structure, target[k]]
+    for k in range(len(target)):
+        parameter = queries.parameters[index, source[k]]
+        problem.flat[target[k]] += layout.weight[structure, k] * parameter
+        if parameter != problem.parameters_seen[k]:
+            spoiled = max(spoiled, np.int64(layout.spoils[structure, k]))
+            problem.parameters_seen[k] = parameter
+    for axis in range(layout.n_states):
+        incoming = queries.state[index, axis] / layout.state_scale[axis]
+        problem.lower[layout.n_states + axis] = problem.upper[layout.n_states + axis] = incoming
+    return spoiled
+
+
+@kernel
+def _start_cold(
+    layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, table: PlaneTable, queries: Queries, index: int
+) -> None:
+    """The slack basis, but with the epigraph on the plane that is highest at the incoming state."""
+    for k in range(len(problem.flat)):
+        problem.flat[k] = layout.base[queries.structure[index], k]
+    _load(layout, problem, queries, index)
+    for slot in range(len(problem.slot_plane)):
+        problem.slot_plane[slot] = -1
+    for column in range(len(basis.side)):
+        basis.side[column] = BASIC if column > layout.n_columns else AT_LOWER
+        basis.point[column] = 0.0
+    plane, _ = highest_plane(layout, table, queries.node[index], problem.lower[layout.n_states :], scratch.heights)
+    write_slot(layout, problem, table, queries.node[index], plane, np.int64(0))
+    set_slack_basis(layout, basis)
+    basis.side[basis.basic[layout.n_rows]] = AT_LOWER
+    transform_column(layout, problem, basis, layout.n_columns, scratch.pivot_column)
+    exchange(basis, layout.n_rows, layout.n_columns, scratch.pivot_column)
+
+
+@kernel
+def _iterate(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, table: PlaneTable, node: int) -> float:
+    """Pivot until no bound or plane is violated. Returns the value function at the end, or NaN on giving up."""
+    for _ in range(200 + 20 * len(basis.basic)):
+        position = choose_leaving(problem, basis)
+        if position < 0:
+            plane, height = highest_plane(layout, table, node, basis.point, scratch.heights)
+            if height - basis.point[layout.n_columns] <= 2 * PRIMAL_TOLERANCE + 1e-11 * abs(height):
+                return height
+            for slot in range(len(problem.slot_plane)):
+                # Only rounding can violate a plane that already has a row; the certificate decides whether it matters.
+                if problem.slot_plane[slot] == plane:
+                    return height
+            position = admit_plane(layout, problem, basis, scratch, table, node, plane)
+        if position < 0 or not pivot(layout, problem, basis, scratch, position):
+            break
+    return np.nan
+
+
+@kernel
+def _solve_range(
+    layout: Layout,
+    problem: Problem,
+    basis: Basis,
+    scratch: Scratch,
+    table: PlaneTable,
+    queries: Queries,
+    answers: Answers,
+    start: int,
+    stop: int,
+) -> int:
+    n_failed, error = 0, np.inf
+    for index in range(start, stop):
+        node = queries.node[index]
+        is_warm = error <= TOLERANCE and index % RUN_LENGTH != 0 and node == queries.node[index - 1]
+        is_warm = is_warm and queries.structure[index] == queries.structure[index - 1]
+        spoiled = _load(layout, problem, queries, index) if is_warm else _EVERYTHING
+        # A doubtful answer is polished from a fresh inverse, then sought from a cold start, then polished again.
+        for attempt in range(4):
+            if spoiled == _EVERYTHING or (spoiled == INVERSE and not refactor(layout, problem, basis, scratch)):
+                _start_cold(layout, problem, basis, scratch, table, queries, index)
+            if spoiled >= DUALS:
+                compute_reduced_costs(layout, problem, basis, scratch)
+            place_nonbasic(problem, basis)
+            height = 0.0
+            # New duals may send columns far out and back, so a second round refines away the rounding.
+            for _ in range(2 if spoiled >= DUALS else 1):
+                if not np.isnan(height):
+                    restore_rows(layout, problem, basis, scratch)
+                    height = _iterate(layout, problem, basis, scratch, table, node)
+            error = certify(layout, problem, basis, scratch, height, answers, index)
+            if error <= (TOLERANCE if attempt else _AIM):
+                break
+            spoiled = _EVERYTHING if attempt == 1 else INVERSE
+        answers.status[index] = _SOLVED if error <= TOLERANCE else _FAILED
+        n_failed += error > TOLERANCE
+    return n_failed
+
+
+def _solve_batch(layout: tuple, table: tuple, queries: tuple, answers: tuple, start: int, stop: int) -> int:
+    """Answer the queries from `start` to `stop`, and count the failures. Plain tuples are the quickest to pass."""
+    named, planes = Layout(*layout), PlaneTable(*table)
+    problem, basis, scratch = allocate(named, planes.intercepts.shape[1])
+    return _solve_range(named, problem, basis, scratch, planes, Queries(*queries), Answers(*answers), start, stop)
+
+
+# Numba's cache watches only this file. Naming the function after all the kernels' sources makes it watch them too.
+_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[1] / "answers.py"]
+_solve_batch.__qualname__ += hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
+solve_batch = numba.njit(nogil=True, cache=True)(_solve_batch)

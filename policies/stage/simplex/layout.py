@@ -1,0 +1,167 @@
+"""The simplex's own form of a stage program, and its working memory.
+
+Columns: the program's, the epigraph variable of the planes, then one slack a row. Rows: the program's, then one slot
+for each plane that may be active, `slopes @ outgoing - epigraph + slack = -intercept`. An empty slot is `slack = 0`.
+"""
+
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from scipy import sparse
+
+from policies.stage.answers import n_slots
+from policies.stage.program import StageProgram
+from policies.stage.structure import Part
+
+# These kernels never allocate. Without reference counting on their many arrays they run several times faster.
+kernel: Any = numba.njit(
+    _nrt=False, error_model="numpy", fastmath={"contract", "reassoc"}, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
+
+PRIMAL_TOLERANCE = 1e-9
+DUAL_TOLERANCE = 1e-9
+PIVOT_TOLERANCE = 1e-9
+
+# What a change of parameter spoils.
+PRIMAL, DUALS, INVERSE = 0, 1, 2
+
+# Where a column stands. The first two are the direction in which it may move.
+AT_LOWER, AT_UPPER, FIXED, FREE, BASIC = 1, -1, 0, 2, 3
+
+
+class Layout(NamedTuple):
+    """The constant arrays. Indices are unsigned, which spares Numba a test for negative ones.
+
+    `base` (n_structures, size) holds the entries by row, the right-hand side, costs, lower and upper bounds, and the
+    constant. Term k of structure s adds `weight[s, k] * parameters[source[s, k]]` at `target[s, k]`.
+    """
+
+    n_states: int
+    n_rows: int
+    n_columns: int
+    cost_scale: float
+    state_scale: np.ndarray
+    row_start: np.ndarray
+    row_column: np.ndarray
+    column_start: np.ndarray
+    column_row: np.ndarray
+    column_entry: np.ndarray
+    base: np.ndarray
+    target: np.ndarray
+    source: np.ndarray
+    weight: np.ndarray
+    spoils: np.ndarray
+
+
+class Problem(NamedTuple):
+    """The problem being solved. `flat` is laid out as `Layout.base`, and the next five are views of it."""
+
+    flat: np.ndarray
+    entries: np.ndarray
+    rhs: np.ndarray
+    cost: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    parameters_seen: np.ndarray
+    slot_plane: np.ndarray
+
+
+class Basis(NamedTuple):
+    """The current vertex. Row p of `inverse` belongs to the column `basic[p]`."""
+
+    point: np.ndarray
+    reduced: np.ndarray
+    side: np.ndarray
+    basic: np.ndarray
+    inverse: np.ndarray
+
+
+class Scratch(NamedTuple):
+    """Temporaries, named for their use in a pivot."""
+
+    pivot_row: np.ndarray
+    pivot_column: np.ndarray
+    residual: np.ndarray
+    candidates: np.ndarray
+    ratios: np.ndarray
+    loose_ratios: np.ndarray
+    heights: np.ndarray
+
+
+def lay_out(program: StageProgram) -> Layout:
+    """Add the slots and slacks to `program`."""
+    n_states, n_rows, n_columns = program.n_states, program.n_rows, program.n_columns
+    height = n_rows + n_slots(n_states)
+    width = n_columns + 1 + height
+    slot_rows = np.arange(n_rows, height)
+    rows = np.concatenate([program._rows, np.repeat(slot_rows, n_states + 1), np.arange(height)])
+    in_slot = np.tile(np.append(np.arange(n_states), n_columns), len(slot_rows))
+    columns = np.concatenate([program._columns, in_slot, n_columns + 1 + np.arange(height)])
+    by_row = np.lexsort((columns, rows))
+    place = by_row.argsort()
+    by_column = sparse.csc_array((place + 1, (rows, columns)), shape=(height, width))
+    rhs, cost, lower, upper, constant = len(rows) + np.cumsum([0, height, width, width, width])
+    own = np.arange(n_columns)
+    # Where each entry of the program's data goes. Curvatures are all zero, and are overwritten by the constant.
+    moved = np.concatenate(
+        [
+            place[: len(program._rows)],
+            rhs + np.arange(n_rows),
+            cost + own,
+            constant + 0 * own,
+            lower + own,
+            upper + own,
+            [constant],
+        ]
+    )
+    base = np.zeros((len(program._base), constant + 1))
+    base[:, moved] = program._base
+    base[:, constant] = program._base[:, -1]
+    base[:, place[-height:]] = 1
+    base[:, [cost + n_columns, lower + n_columns, upper + n_columns]] = 1, -np.inf, np.inf
+    base[:, upper + n_columns + 1 : constant] = np.inf
+    base[:, upper + n_columns + 1 : upper + n_columns + 1 + n_rows] = np.where(program._is_inequality, np.inf, 0)
+    spoils = np.full(len(moved), PRIMAL, dtype=np.uint8)
+    # The incoming state is never basic, so its coefficients may change without a new inverse.
+    spoils[: len(program._rows)] = np.where(program._columns // n_states == 1, PRIMAL, INVERSE)
+    spoils[program._offsets[Part.COST] : program._offsets[Part.CURVATURE]] = DUALS
+    target, source, weight = program._terms
+    row_start = np.searchsorted(rows[by_row], np.arange(height + 1))
+    indices = [row_start, columns[by_row], by_column.indptr, by_column.indices, by_column.data - 1]
+    return Layout._make(
+        [n_states, n_rows, n_columns, program._scales.cost, program._state_scale]
+        + [index.astype(np.uint64) for index in indices]
+        + [base, moved[target].astype(np.uint64), source.astype(np.uint64), weight, spoils[target]]
+    )
+
+
+@numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def allocate(layout: Layout, capacity: int) -> tuple[Problem, Basis, Scratch]:
+    """Working memory for one thread, for tables of up to `capacity` planes."""
+    height, width, rhs = len(layout.row_start) - 1, len(layout.column_start) - 1, len(layout.row_column)
+    flat = np.empty(layout.base.shape[1])
+    cost = rhs + height
+    lower, upper = cost + width, cost + 2 * width
+    problem = Problem(
+        flat,
+        flat[:rhs],
+        flat[rhs:cost],
+        flat[cost:lower],
+        flat[lower:upper],
+        flat[upper : upper + width],
+        np.empty(layout.target.shape[1]),
+        np.empty(height - layout.n_rows, np.int64),
+    )
+    side, basic = np.empty(width, np.int64), np.empty(height, np.uint64)
+    basis = Basis(np.empty(width), np.empty(width), side, basic, np.empty((height, height)))
+    scratch = Scratch(
+        np.empty(width),
+        np.empty(height),
+        np.empty(height),
+        np.empty(width, np.uint64),
+        np.empty(width),
+        np.empty(width),
+        np.empty(capacity),
+    )
+    return problem, basis, scratch

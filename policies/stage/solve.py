@@ -1,0 +1,187 @@
+"""`solve`: one stage problem as a JAX function."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from fitting.family import ValueFunction
+from fitting.planes import Planes
+from markov.errors import InputError, unknown
+from policies.stage import backends, host
+from policies.stage.answers import Answers, Queries, Status
+from policies.stage.derivative import differentiable
+from policies.stage.program import StageProgram
+
+BACKENDS = ("auto", "simplex", "interior", "highs")
+INTERIOR_ROWS = 150
+"""Above this many rows, the dense normal equations lose to the sparse library solver."""
+
+
+class Solution(NamedTuple):
+    """A solved stage, in the user's units, as a minimisation. Each field may have leading batch axes.
+
+    Attributes
+    ----------
+    state
+        (n_states,) the outgoing state.
+    cost, value
+        The stage's own cost, and that plus the value function at `state`.
+    gradient
+        (n_states,) a subgradient of `value` in the incoming state.
+    decisions, reduced_costs, duals
+        (n_columns,), (n_columns,) and (n_rows,), in the program's order. `Policy.decide` gives them by name.
+    status
+        A `Status`.
+    """
+
+    state: Any
+    cost: Any
+    value: Any
+    gradient: Any
+    decisions: Any
+    reduced_costs: Any
+    duals: Any
+    status: Any
+
+
+def require_x64() -> None:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise InputError("this function needs float64: call it, and make its arrays, inside `with jax.enable_x64():`")
+
+
+def choose_backend(program: StageProgram, value: ValueFunction, backend: str = "auto", smoothing: float = 0.0) -> str:
+    """The back end that `solve` uses, or an error if the one asked for does not apply."""
+    if backend not in BACKENDS:
+        raise InputError(unknown("back end", backend, BACKENDS))
+    if not smoothing >= 0 or (smoothing and backend not in ("auto", "interior")):
+        raise InputError(f"smoothing must be 0, or positive with the back end 'interior'; got {smoothing}, {backend!r}")
+    if backend == "simplex" and not (isinstance(value, Planes) and program._is_linear):
+        raise InputError("the back end 'simplex' needs linear costs and a piecewise-linear value; use 'interior'")
+    if backend != "auto":
+        return backend
+    if isinstance(value, Planes) and not smoothing:
+        return host.host_backend(program)
+    return "interior" if smoothing or program.n_rows <= INTERIOR_ROWS else "highs"
+
+
+def solve(
+    program: StageProgram,
+    value: ValueFunction,
+    state: ArrayLike,
+    parameters: ArrayLike,
+    *,
+    structure: ArrayLike = 0,
+    node: ArrayLike | None = None,
+    backend: str = "auto",
+    smoothing: float = 0.0,
+) -> Solution:
+    """Minimise the stage's cost plus `value` of the outgoing state. Works under `jit`, `vmap`, `scan` and `grad`.
+
+    Every answer is certified by its residuals and duality gap. One that fails is solved again by HiGHS or Clarabel
+    and has the status `FALLBACK`. Nothing is raised for a problem without a solution: check `status`.
+
+    Parameters
+    ----------
+    state, parameters
+        (..., n_states) the incoming state, and (..., n_parameters) from `Problem.parameters`. Batch axes broadcast.
+    structure
+        Which of the program's stage models applies, from `Problem.structure`.
+    node
+        If given, `value` is a stack and this indexes it.
+    backend
+        "simplex", "interior", "highs", or "auto" to choose by the value's family and the program's size.
+    smoothing
+        A barrier weight, in cost units. If positive, the answer is the central point of that weight: feasible, within
+        `smoothing` times the number of bounds of optimal, and smooth in everything. It has no fallback.
+    """
+    require_x64()
+    backend = choose_backend(program, value, backend, smoothing)
+    state, parameters = jnp.asarray(state, dtype=float), jnp.asarray(parameters, dtype=float)
+    if state.shape[-1:] != (program.n_states,) or parameters.shape[-1:] != (program.n_parameters,):
+        raise InputError(
+            f"state and parameters must end in axes of {program.n_states} and {program.n_parameters}, "
+            f"but their shapes are {state.shape} and {parameters.shape}"
+        )
+    stack = jax.tree.map(lambda leaf: jnp.asarray(leaf) if node is not None else jnp.asarray(leaf)[None], value)
+    queries = Queries(
+        jnp.asarray(structure, dtype=int), jnp.asarray(0 if node is None else node, dtype=int), parameters, state
+    )
+    return _solve(program, backend, smoothing / program._scales.cost, stack, queries)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _solve(program: StageProgram, backend: str, barrier: float, stack: ValueFunction, queries: Queries) -> Solution:
+    tails = [(), (), (program.n_parameters,), (program.n_states,)]
+    batch = jnp.broadcast_shapes(*(array.shape[: array.ndim - len(tail)] for array, tail in zip(queries, tails)))
+    count = jnp.zeros(batch).size
+    queries = Queries._make(jnp.broadcast_to(a, batch + tail).reshape(count, *tail) for a, tail in zip(queries, tails))
+    # The simplex does not check its indices, and JAX would clamp them silently.
+    limits = len(program._base), len(jax.tree.leaves(stack)[0])
+    indices = [jnp.clip(index, 0, limit - 1) for index, limit in zip(queries, limits)]
+    is_valid = (indices[0] == queries.structure) & (indices[1] == queries.node)
+    queries = queries._replace(structure=indices[0], node=indices[1])
+    answers = _flattening(functools.partial(_answer, program, backend, barrier))(
+        *jax.lax.stop_gradient((stack, queries))
+    )
+    status = jnp.where(is_valid, answers.status, int(Status.FAILED))
+    solution = unscale(program, queries.structure, differentiable(program, stack, queries, answers, barrier))
+    numbers = backends.choose(status <= int(Status.FALLBACK), solution[:-1], (jnp.nan,) * (len(solution) - 1))
+    return Solution._make(array.reshape(batch + array.shape[1:]) for array in (*numbers, status))
+
+
+def unscale(program: StageProgram, structure: Any, answers: Answers) -> Solution:
+    """A batch of answers in the user's units, in NumPy or JAX as they come."""
+    rows, columns, cost = program._scales
+    as_array = jnp.asarray if isinstance(structure, jax.Array) else lambda table: table
+    rows, columns = as_array(rows)[structure], as_array(columns)[structure]
+    decisions, reduced = answers.primal * columns, answers.reduced * cost / columns
+    return Solution(
+        decisions[:, : program.n_states],
+        answers.cost * cost,
+        (answers.cost + answers.future) * cost,
+        reduced[:, program._incoming],
+        decisions,
+        reduced,
+        answers.dual * cost / rows,
+        answers.status,
+    )
+
+
+def _answer(program: StageProgram, backend: str, barrier: float, stack: ValueFunction, queries: Queries) -> Answers:
+    if isinstance(stack, Planes):
+        if backend == "interior":
+            return backends.planes_by_interior(program, stack, queries, barrier)
+        return backends.on_host(program, stack, queries, backend)
+    if backend == "highs":
+        return backends.smooth_by_library(program, stack, queries, jnp.ones(len(queries.node), dtype=bool))
+    if barrier:
+        return backends.by_interior(program, stack, queries, barrier)
+    return backends.smooth_by_interior(program, stack, queries)
+
+
+def _flattening(answer: Callable[[ValueFunction, Queries], Answers]) -> Callable[[ValueFunction, Queries], Answers]:
+    """`answer` with a `vmap` rule that folds the new axis into its batch, so the back ends see one flat batch."""
+    wrapped = jax.custom_batching.custom_vmap(lambda stack, queries: answer(stack, queries))
+
+    @wrapped.def_vmap
+    def fold(size: int, is_mapped: list, stack: ValueFunction, queries: Queries) -> tuple[Answers, Answers]:
+        def spread(array: jax.Array, has_axis: bool) -> jax.Array:
+            return array if has_axis else jnp.broadcast_to(array, (size, *array.shape))
+
+        def merge(array: jax.Array) -> jax.Array:
+            return array.reshape(size * array.shape[1], *array.shape[2:])
+
+        queries = jax.tree.map(spread, queries, is_mapped[1])
+        if any(jax.tree.leaves(is_mapped[0])):
+            stack = jax.tree.map(spread, stack, is_mapped[0])
+            offsets = jax.tree.leaves(stack)[0].shape[1] * jnp.arange(size)[:, None]
+            stack, queries = jax.tree.map(merge, stack), queries._replace(node=queries.node + offsets)
+        answers = wrapped(stack, jax.tree.map(merge, queries))
+        unfolded = jax.tree.map(lambda array: array.reshape(size, -1, *array.shape[1:]), answers)
+        return unfolded, jax.tree.map(lambda _: True, answers)
+
+    return wrapped

@@ -1,0 +1,52 @@
+"""The worker threads that the solvers and rollouts share."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from markov.errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_POOL = ThreadPoolExecutor(max_workers=64, thread_name_prefix="adp")
+_local = threading.local()
+
+
+def n_threads() -> int:
+    """`ADP_THREADS` if set, else the cores that this process may use. Results never depend on it."""
+    if getattr(_local, "is_busy", False):
+        return 1
+    if (setting := os.environ.get("ADP_THREADS")) is None:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not setting.isdecimal() or int(setting) < 1:
+        raise InputError(f"ADP_THREADS must be a whole number of at least 1, not {setting!r}")
+    return int(setting)
+
+
+def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`function` of each item, in order, with the calling thread taking its share."""
+    count = min(n_threads(), len(items)) if len(items) > 1 else 1
+    if count == 1:
+        return [function(item) for item in items]
+    results: dict[int, Result] = {}
+    waiting = iter(range(len(items)))
+
+    def work() -> None:
+        _local.is_busy = True
+        try:
+            for index in waiting:
+                results[index] = function(items[index])
+        finally:
+            # After an error or Ctrl-C, leave the other threads nothing to start.
+            list(waiting)
+            _local.is_busy = False
+
+    helpers = [_POOL.submit(work) for _ in range(count - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [results[index] for index in range(len(items))]

@@ -1,0 +1,25 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public data sets."""
+    if not (folder := os.environ.get("ADP_DATA")):
+        pytest.skip("needs the public data: set ADP_DATA (see docs/studies.md)")
+    return Path(folder)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield

@@ -1,0 +1,108 @@
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+
+import adp
+from policies.stage import host
+from policies.stage.answers import Status
+from tests import known
+from tests.random_stages import RandomStage
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def assert_matches_reference(stage, kind, backend):
+    value, future = stage.value(kind)
+    found, optimum = stage.solve(value, backend=backend), stage.reference(future)
+    values = np.asarray(found.value) / stage.units["cost"]
+    gradients = np.asarray(found.gradient) * stage.units["state"] / stage.units["cost"]
+    np.testing.assert_array_equal(found.status, Status.SOLVED)
+    for case, state in enumerate(stage.states):
+        assert values[case] == pytest.approx(optimum(case, state), rel=1e-6, abs=1e-6)
+        step = stage.random.normal(size=len(state)) * stage.random.choice([0.01, 1])
+        assert optimum(case, state + step) >= values[case] + gradients[case] @ step - 1e-5
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_simplex_agrees_with_highs(seed):
+    stage = RandomStage(seed, n_states=1 + seed % 5, n_rows=2 + seed, n_columns=5 + 2 * seed, spread=4 * (seed % 2))
+    assert_matches_reference(stage, [1, 8, 300][seed % 3], "simplex")
+
+
+@pytest.mark.parametrize(
+    ("kind", "backend", "options"),
+    [
+        ("quadratic", "interior", {}),
+        ("quadratic", "interior", {"spread": 4, "curved": True}),
+        ("quadratic", "interior", {"spread": 4, "n_rows": 14, "n_columns": 20}),
+        (8, "interior", {"spread": 4}),
+        ("quadratic", "highs", {"spread": 4}),
+        (300, "highs", {"spread": 4}),
+        (8, "auto", {"curved": True}),
+    ],
+)
+def test_the_other_back_ends_agree_with_the_libraries(kind, backend, options):
+    assert_matches_reference(RandomStage(1, **options), kind, backend)
+
+
+def test_works_under_jit_vmap_and_scan():
+    stage = RandomStage(0, n_cases=6)
+    program, parameters, value = stage.problem.program, stage.problem.parameters(0), stage.value(8)[0]
+
+    def walk(state):
+        def step(incoming, own):
+            found = adp.solve(program, value, incoming, own)
+            return found.state, found.value
+
+        return jax.lax.scan(step, state, parameters[:1])[1][0]
+
+    expected = adp.solve(program, value, stage.states, parameters[0]).value
+    np.testing.assert_allclose(jax.jit(jax.vmap(walk))(stage.states), expected, rtol=1e-9)
+
+
+def test_vmap_over_value_functions():
+    stage = RandomStage(0, n_cases=3)
+    members = [stage.value(8)[0] for _ in range(2)]
+    together = jax.vmap(lambda member: stage.solve(member).value)(adp.Cuts.stack(members))
+    np.testing.assert_allclose(together, [stage.solve(member).value for member in members], rtol=1e-9)
+
+
+@pytest.mark.parametrize("backend", ["simplex", "interior", "highs"])
+def test_a_problem_without_a_solution_gives_its_status_and_nan(backend):
+    level, price = adp.State("level", 1, lower=0), cp.Parameter(name="price")
+    sold = known.positive("sold")
+    stage = adp.Stage(price * sold, [level.outgoing == level.incoming, sold >= level.incoming])
+    problem = adp.Problem(stage, level, adp.independent({"price": [1, 2]}, 1))
+    value = adp.Quadratic.zero(1) if backend == "interior" else adp.Cuts.zero(1)
+    found = adp.solve(
+        problem.program, value, [[1.0], [-1.0], [1.0], [np.nan]], [[2.0], [2.0], [-1.0], [1.0]], backend=backend
+    )
+    assert list(found.status) == [Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED, Status.FAILED]
+    assert found.value[0] == pytest.approx(2) and np.isnan(found.value[1:]).all()
+
+
+def test_a_simplex_failure_falls_back_and_is_counted(monkeypatch):
+    def fail(layout, table, queries, answers, start, stop):
+        answers[-1][start:stop] = Status.FAILED
+        return stop - start
+
+    monkeypatch.setattr(host, "solve_batch", fail)
+    training = adp.train(known.three_stage_hydro(), iterations=10).training
+    assert training.fallbacks == training.stage_solves > 0
+    assert training.bound == pytest.approx(25000 / 3)
+
+
+def test_an_unfinished_interior_point_fails_its_certificate_and_falls_back(monkeypatch):
+    monkeypatch.setattr("policies.stage.interior.mehrotra.MAX_ITERATIONS", 2)
+    stage = RandomStage(77, n_cases=5)
+    value, future = stage.value("quadratic")
+    found, optimum = stage.solve(value), stage.reference(future)
+    np.testing.assert_array_equal(found.status, Status.FALLBACK)
+    np.testing.assert_allclose(found.value, [optimum(*case) for case in enumerate(stage.states)], rtol=1e-6)
+
+
+def test_needs_float64_and_says_so():
+    stage = RandomStage(0, n_cases=2)
+    with jax.enable_x64(False), pytest.raises(adp.InputError, match="enable_x64"):
+        stage.solve(adp.Cuts.zero(3))
