@@ -6,10 +6,12 @@ from fitting.grid import Grid
 from fitting.neural import Neural
 from fitting.planes import Cuts, Planes
 from fitting.quadratic import Quadratic
+from markov.autoregression import Autoregression
 from markov.builders import graph_from_nodes, independent, markov_chain, scenario_tree
 from markov.chain import InflowChain
 from markov.clustering import cluster_paths
 from markov.errors import InputError
+from markov.forecast import ForecastErrors
 from markov.graph import Graph
 from markov.outcomes import Node, Outcomes
 from markov.paths import Paths

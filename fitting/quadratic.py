@@ -24,6 +24,8 @@ class Quadratic(ValueFunction):
     ----------
     gradient_weight
         The weight of errors in the gradient against errors in the value, both standardised. Zero is the paper's fit.
+    axes
+        The entries of the state that it depends on; all if None.
     """
 
     is_quadratic: ClassVar[bool] = True
@@ -35,25 +37,35 @@ class Quadratic(ValueFunction):
     centre: Array
     radius: Array
     gradient_weight: float = eqx.field(static=True, default=0.0)
+    axes: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     @classmethod
-    def zero(cls, n_states: int, gradient_weight: float = 0.0) -> Self:
+    def zero(cls, n_states: int, gradient_weight: float = 0.0, axes: tuple[int, ...] | None = None) -> Self:
+        n_states = n_states if axes is None else len(axes)
         zeros, ones = np.zeros(n_states), np.ones(n_states)
-        return cls(np.zeros((n_states, n_states)), zeros, np.zeros(()), np.zeros(()), zeros, ones, gradient_weight)
+        return cls(
+            np.zeros((n_states, n_states)), zeros, np.zeros(()), np.zeros(()), zeros, ones, gradient_weight, axes
+        )
+
+    @property
+    def _chosen(self) -> slice | np.ndarray:
+        return slice(None) if self.axes is None else np.array(self.axes)
 
     def __call__(self, state: Array) -> jax.Array:
-        scaled = (jnp.asarray(state) - self.centre) / self.radius
+        scaled = (jnp.asarray(state)[self._chosen] - self.centre) / self.radius
         return self.level + self.height * (jnp.sum((self.root @ scaled) ** 2) / 2 + self.slope @ scaled)
 
     def fit(self, samples: Samples) -> Self:
-        scaled, centre, radius, level, height = standardise(samples)
+        scaled, centre, radius, level, height = standardise(
+            Samples(samples.states[:, self._chosen], samples.values, samples.gradients[:, self._chosen])
+        )
         n_states = len(centre)
         design, target = _regression(scaled, self.gradient_weight)
         coefficients = _convex_least_squares(design, target, n_states)
-        curvatures, axes = np.linalg.eigh(_hessian(coefficients, n_states))
-        root = (axes * np.sqrt(np.maximum(curvatures, 0))) @ axes.T
+        curvatures, turns = np.linalg.eigh(_hessian(coefficients, n_states))
+        root = (turns * np.sqrt(np.maximum(curvatures, 0))) @ turns.T
         slope, offset = coefficients[-n_states - 1 : -1], np.array(level + height * coefficients[-1])
-        return type(self)(root, slope, offset, np.array(height), centre, radius, self.gradient_weight)
+        return type(self)(root, slope, offset, np.array(height), centre, radius, self.gradient_weight, self.axes)
 
     def unconstrained(self) -> tuple[Array, ...]:
         return self.root, self.slope

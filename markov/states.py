@@ -1,7 +1,7 @@
 """Estimators that label each period of a record with a hydrologic state, 0 being the driest."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import numpy as np
@@ -224,3 +224,12 @@ class GivenStates(StateModel):
                 f"not {record.first_year}-{record.years[-1]}"
             )
         return self._known[rows]
+
+
+STATE_MODELS: dict[str, Callable[[int], StateModel]] = {
+    "pca": PCAStates,
+    "kmeans": KMeansStates,
+    "weighted": WeightedStates,
+    "slow": SlowIndexStates,
+}
+"""The estimators that need only a number of states, by their names in case files and on the command line."""

@@ -88,7 +88,7 @@ class RandomStage:
             for name, parameter in given.items():
                 parameter.value = self.outcomes[name][case]
             if problem.objective.args[0].is_pwl():
-                return problem.solve(cp.HIGHS, primal_feasibility_tolerance=1e-9, dual_feasibility_tolerance=1e-9)
+                return problem.solve(cp.HIGHS, warm_start=False)
             return problem.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9)
 
         return optimum

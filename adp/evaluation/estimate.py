@@ -18,6 +18,8 @@ class Estimate:
     @classmethod
     def of(cls, values: np.ndarray, probabilities: np.ndarray | None = None) -> Self:
         """From a sample (n,), or exactly from all outcomes and their `probabilities`."""
+        if np.isinf(values).any():
+            return cls(float(values[np.isinf(values)][0]), np.nan, len(values))
         if probabilities is not None:
             return cls(float(probabilities @ values), 0.0, len(values))
         spread = values.std(ddof=1) if len(values) > 1 else np.nan

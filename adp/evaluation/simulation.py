@@ -65,8 +65,8 @@ class Simulation:
         """The mean of `totals`. It is an estimate of the policy's objective, not a bound."""
         return Estimate.of(self.totals, self.paths.probabilities)
 
-    def to_frame(self) -> pd.DataFrame:
-        """A tidy table with the columns path, stage, node, kind, name and value."""
+    def _columns(self) -> tuple[list[tuple[str, str]], np.ndarray]:
+        """The kind and name of everything recorded, and its values (n_paths, n_stages, n_columns)."""
         problem = self.policy.problem
         columns = [("objective", "objective")]
         columns += [(kind, name) for kind in ("state", "water value") for name in problem.state_names]
@@ -78,11 +78,17 @@ class Simulation:
                         (kind, entry) for entry in entry_names(name, array.shape[2:], problem._definition.labels)
                     ]
                     arrays.append(array)
-        values = np.concatenate([array.reshape(*self.objectives.shape, -1) for array in arrays], axis=2)
-        limits.check_memory("the table of results", 8 * values.size, "record fewer quantities or paths")
+        limits.check_memory(
+            "the table of results", 8 * len(columns) * self.objectives.size, "record less, or use fewer paths"
+        )
+        return columns, np.concatenate([array.reshape(*self.objectives.shape, -1) for array in arrays], axis=2)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A tidy table with the columns path, stage, node, kind, name and value."""
+        columns, values = self._columns()
         path, stage, column = np.nonzero(~np.isnan(values))
         kinds, names = (pd.Categorical(own)[column] for own in zip(*columns))
-        nodes = pd.Categorical.from_codes(self.paths.nodes[path, stage], pd.Index(problem.graph.names))
+        nodes = pd.Categorical.from_codes(self.paths.nodes[path, stage], pd.Index(self.policy.problem.graph.names))
         table = {"path": path, "stage": stage, "node": nodes, "kind": kinds, "name": names}
         return pd.DataFrame(table | {"value": values[path, stage, column]})
 

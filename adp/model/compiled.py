@@ -50,7 +50,8 @@ class Compiled:
         fits = paths.values.shape[2] == graph.values.shape[1] and paths.nodes.max() < graph.n_nodes
         if fits:
             last = paths.nodes[np.arange(len(paths)), (paths.nodes >= 0).sum(axis=1) - 1]
-            fits = graph.is_cyclic or graph._is_leaf[last].all()
+            is_given = self.original.history is not None and paths.source == self.original.history.source
+            fits = graph.is_cyclic or is_given or graph._is_leaf[last].all()
         if fits and paths.outcomes is not None:
             seen = np.minimum(paths.outcomes[0], len(graph.values) - 1)[paths.nodes[0] >= 0]
             fits = np.array_equal(graph._owners[seen], paths.nodes[0, : len(seen)])

@@ -1,6 +1,7 @@
 """What a training run reports."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -62,3 +63,10 @@ class Training:
     risk: str = ""
     seed: int = 0
     progress: np.ndarray = field(default_factory=lambda: np.empty((0, 2)), repr=False)
+
+    def _summary(self) -> dict[str, Any]:
+        """What `adp train --json` prints."""
+        fields = asdict(self)
+        del fields["progress"]
+        fields["train_seconds"] = fields.pop("seconds")
+        return fields

@@ -80,15 +80,18 @@ class Passes:
         """(n, n_outcomes, 1 + n_states) the value and gradient of every outcome at each state."""
         if group not in self._queries:
             self._queries[group] = self.compiled.outcome_queries(self.tree.groups[group].outcomes, states)
-        fixed, program = self._queries[group][:3], self.program
+        fixed = self._queries[group][:3]
         count = len(fixed[0])
         if len(states) > 1:
             fixed = tuple(np.concatenate([array] * len(states)) for array in fixed)
-        answers = self._solve(Queries._make((*fixed, states.repeat(count, axis=0))), is_needed, self.solver)
-        results = np.empty((len(answers.cost), 1 + program.n_states))
+        queries = Queries._make((*fixed, states.repeat(count, axis=0)))
+        return self._results(queries, self._solve(queries, is_needed, self.solver)).reshape(len(states), count, -1)
+
+    def _results(self, queries: Queries, answers: Answers) -> np.ndarray:
+        results = np.empty((len(answers.cost), 1 + self.program.n_states))
         results[:, 0] = answers.cost + answers.future
-        results[:, 1:] = answers.reduced[:, program._incoming] / program._state_scale
-        return results.reshape(len(states), count, -1) * program._scales.cost
+        results[:, 1:] = answers.reduced[:, self.program._incoming] / self.program._state_scale
+        return results * self.program._scales.cost
 
     def bound(self) -> float:
         """The risk-adjusted value of the first stage."""

@@ -27,8 +27,8 @@ def _append(
             for plane in range(used):
                 known[plane] += state[axis] * slopes[parent, axis, plane]
         if height > known.max() + 1e-11 * abs(height):
+            slopes[parent, :, used] = cut[1:]
             for axis in range(len(state)):
-                slopes[parent, axis, used] = cut[1 + axis]
                 height -= cut[1 + axis] * state[axis]
             intercepts[parent, used] = height
             count[parent] += 1

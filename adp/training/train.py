@@ -1,7 +1,7 @@
 """One entry point for every policy class."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from adp.model.diagnosis import warn_of_scaling
 from adp.model.problem import Problem
 from adp.policy import Policy
 from adp.training.backward import fit_backward
-from adp.training.baselines import train_lookahead, train_myopic, train_schedule
+from adp.training.baselines import state_indices, train_lookahead, train_myopic, train_schedule
 from adp.training.sddp import train_cuts
 from adp.training.tuning import tune
 from fitting.family import ValueFunction
@@ -20,10 +20,15 @@ from fitting.quadratic import Quadratic
 from markov.errors import InputError, require_count, unknown
 
 
-def _quadratic(problem: Problem, *, gradient_weight: float = 0.0, **options: Any) -> Policy:
+def _quadratic(
+    problem: Problem, *, gradient_weight: float = 0.0, states: Sequence[str] | None = None, **options: Any
+) -> Policy:
     if not 0 <= gradient_weight < np.inf:
         raise InputError(f"gradient_weight must be zero or positive, not {gradient_weight!r}")
-    return fit_backward(problem, Quadratic.zero(problem.program.n_states, gradient_weight), "quadratic", **options)
+    axes = None if states is None else tuple(state_indices(problem, states).tolist())
+    return fit_backward(
+        problem, Quadratic.zero(problem.program.n_states, gradient_weight, axes), "quadratic", **options
+    )
 
 
 def _neural(problem: Problem, *, width: int = 16, steps: int = 600, seed: int = 0, **options: Any) -> Policy:

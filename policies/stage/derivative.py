@@ -78,7 +78,7 @@ def differentiable(
     conditions = (cost, future, reduced, shortfall, lower, upper)
     frozen = stop_gradient((form._replace(matrix=form.matrix.entries), primal, dual, reduced, value.hessian(outgoing)))
     is_vertex = isinstance(stack, Planes) and program._is_linear and not barrier
-    respond = functools.partial(_respond, program, form.matrix[:3], len(plain.cost), barrier, is_vertex)
+    respond = functools.partial(_respond, program, form.matrix[:-1], len(plain.cost), barrier, is_vertex)
     outputs = (answers.primal.T, answers.reduced.T, answers.dual.T, answers.cost, answers.future)
     primal, reduced, dual, cost, future = _attach(respond, outputs, conditions, frozen)
     return answers._replace(primal=primal.T, reduced=reduced.T, dual=dual.T, cost=cost, future=future)

@@ -74,7 +74,8 @@ def _problem(program: StageProgram, queries: Queries, index: int) -> tuple[int, 
 def _future(program: StageProgram, table: PlaneTable, node: int) -> library.Future:
     count, cost = table.count[node], program._scales.cost
     return library.Future(
-        table.slopes[node, :, :count].T * (program._state_scale / cost), table.intercepts[node, :count] / cost
+        table.slopes[node, : program.n_states, :count].T * (program._state_scale / cost),
+        table.intercepts[node, :count] / cost,
     )
 
 

@@ -53,7 +53,10 @@ def new_highs(
 
 def verdict(model: highspy.Highs) -> Status:
     """Run HiGHS and say how it ended."""
-    model.run()
+    if model.run() == highspy.HighsStatus.kError:
+        # HiGHS refuses a thread count other than the one that earlier code started its scheduler with.
+        model.setOptionValue("threads", 0)
+        model.run()
     if model.getModelStatus() == highspy.HighsModelStatus.kUnboundedOrInfeasible:
         model.setOptionValue("presolve", "off")
         model.run()

@@ -107,6 +107,16 @@ class StageProgram:
     def _is_linear(self) -> bool:
         return not (self._split(self._base[0]).curvature.any() or self._varies.curvature.any())
 
+    @cached_property
+    def _is_fixed(self) -> np.ndarray:
+        """(n_columns,) whether a column is fixed in every problem, as the incoming state is."""
+        lower, upper = (slice(*self._offsets[part : part + 2]) for part in (Part.LOWER, Part.UPPER))
+        is_fixed = (self._base[:, lower] == self._base[:, upper]).all(axis=0)
+        for varying in self._maps:
+            is_fixed &= abs(varying[lower] - varying[upper]).sum(axis=1) == 0
+        is_fixed[self._incoming] = True
+        return is_fixed
+
     @property
     def _incoming(self) -> slice:
         return slice(self.n_states, 2 * self.n_states)

@@ -14,12 +14,13 @@ class Matrix(NamedTuple):
     """A batch of matrices that share most entries.
 
     `shared` (n_rows, n_columns) is a NumPy constant. Each problem adds its own `entries` (n_own, batch) at the
-    constant positions `rows` and `columns`.
+    constant positions `rows` and `columns`. The columns listed in `fixed` never move.
     """
 
     shared: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
+    fixed: np.ndarray
     entries: jax.Array
 
     def times(self, vectors: jax.Array) -> jax.Array:
@@ -28,7 +29,7 @@ class Matrix(NamedTuple):
 
     @property
     def transposed(self) -> "Matrix":
-        return Matrix(self.shared.T, self.columns, self.rows, self.entries)
+        return Matrix(self.shared.T, self.columns, self.rows, self.fixed[:0], self.entries)
 
     @property
     def magnitudes(self) -> "Matrix":
@@ -79,7 +80,13 @@ def standard_form(program: StageProgram, queries: Queries) -> Form:
     slack_upper = jnp.asarray(np.where(program._is_inequality[:, slack_rows], np.inf, 0.0))[queries.structure].T
     incoming = (queries.state / program._state_scale[None]).T
     return Form(
-        Matrix(shared, program._rows[varies], program._columns[varies], data.matrix[np.flatnonzero(varies)]),
+        Matrix(
+            shared,
+            program._rows[varies],
+            program._columns[varies],
+            np.flatnonzero(program._is_fixed),
+            data.matrix[np.flatnonzero(varies)],
+        ),
         data.rhs,
         jnp.concatenate([data.cost, zeros]),
         jnp.concatenate([data.curvature, zeros]),
@@ -102,6 +109,7 @@ def with_planes(form: Form, slopes: jax.Array, intercepts: jax.Array, is_used: j
         shared,
         np.append(form.matrix.rows, np.repeat(n_rows + np.arange(n_planes), n_states + 1)),
         np.append(form.matrix.columns, np.tile(np.append(np.arange(n_states), n_columns), n_planes)),
+        form.matrix.fixed,
         jnp.concatenate([form.matrix.entries, entries.reshape(-1, count)]),
     )
 

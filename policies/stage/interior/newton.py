@@ -77,7 +77,7 @@ def _weighted_gram(matrix: Matrix, weights: jax.Array, skipped: int) -> jax.Arra
     """`A @ diag(weights) @ A.T` over all but the first `skipped` columns, computing only entries that can be nonzero."""
     pattern = matrix.shared != 0
     pattern[matrix.rows, matrix.columns] = True
-    pattern[:, :skipped] = False
+    pattern[:, :skipped] = pattern[:, matrix.fixed] = False
     n_rows = len(pattern)
     triples = [
         (i, k, j) for j, column in enumerate(pattern.T) for i in np.flatnonzero(column) for k in np.flatnonzero(column)

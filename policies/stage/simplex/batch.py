@@ -62,6 +62,17 @@ def _load(layout: Layout, problem: Problem, queries: Queries, index: int) -> int
 
 
 @kernel
+def _is_finite(layout: Layout, problem: Problem) -> bool:
+    """Comparisons with a NaN bound all fail, which would look like feasibility."""
+    total = 0.0
+    for k in range(len(problem.parameters_seen)):
+        total += problem.parameters_seen[k]
+    for axis in range(layout.n_states):
+        total += problem.lower[layout.n_states + axis]
+    return abs(total) < np.inf
+
+
+@kernel
 def _start_cold(
     layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, table: PlaneTable, queries: Queries, index: int
 ) -> None:
@@ -136,6 +147,7 @@ def _solve_range(
             if error <= (TOLERANCE if attempt else _AIM):
                 break
             spoiled = _EVERYTHING if attempt == 1 else INVERSE
+        error = error if _is_finite(layout, problem) else np.inf
         answers.status[index] = _SOLVED if error <= TOLERANCE else _FAILED
         n_failed += error > TOLERANCE
     return n_failed

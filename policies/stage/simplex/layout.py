@@ -123,8 +123,8 @@ def lay_out(program: StageProgram) -> Layout:
     base[:, upper + n_columns + 1 : constant] = np.inf
     base[:, upper + n_columns + 1 : upper + n_columns + 1 + n_rows] = np.where(program._is_inequality, np.inf, 0)
     spoils = np.full(len(moved), PRIMAL, dtype=np.uint8)
-    # The incoming state is never basic, so its coefficients may change without a new inverse.
-    spoils[: len(program._rows)] = np.where(program._columns // n_states == 1, PRIMAL, INVERSE)
+    # A fixed column is never basic, so its coefficients may change without a new inverse.
+    spoils[: len(program._rows)] = np.where(program._is_fixed[program._columns], PRIMAL, INVERSE)
     spoils[program._offsets[Part.COST] : program._offsets[Part.CURVATURE]] = DUALS
     target, source, weight = program._terms
     row_start = np.searchsorted(rows[by_row], np.arange(height + 1))

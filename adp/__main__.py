@@ -1,0 +1,5 @@
+"""`python -m adp`."""
+
+from adp.cli import main
+
+main()

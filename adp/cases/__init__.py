@@ -1,0 +1,1 @@
+"""The built-in cases, and loading any case by name or file."""

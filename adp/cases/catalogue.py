@@ -1,0 +1,25 @@
+"""Finding the built-in cases. Nothing heavy is imported here, so that listing them is instant."""
+
+import os
+import tomllib
+from pathlib import Path
+
+from markov.errors import InputError, unknown
+
+FOLDER = Path(__file__).parent
+
+
+def list_cases() -> dict[str, str]:
+    """Each built-in case's name and description."""
+    paths = sorted(FOLDER.glob("*.toml"), key=lambda path: path.stem)
+    heads = {path.stem: tomllib.loads(path.read_text("utf-8")) for path in paths}
+    return {name: head["description"] for name, head in heads.items() if "horizon" in head}
+
+
+def case_path(case: str | os.PathLike[str]) -> Path:
+    """The file of a built-in name, or the given path."""
+    if isinstance(case, str) and not any(mark in case for mark in "./\\"):
+        if case not in list_cases():
+            raise InputError(unknown("case", case, list_cases()) + " (a file's name must end in .toml or .sof.json)")
+        return FOLDER / f"{case}.toml"
+    return Path(case)

@@ -1,0 +1,59 @@
+"""Any CASE of the command line as a problem."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from adp.cases.catalogue import case_path
+from adp.model.problem import Problem
+from adp.model.sof.reading import read_sof
+from adp.power.casefile import read_system
+from adp.power.hydro import Hydro
+from adp.power.inflows import Inflows
+from adp.power.system import System
+from markov.errors import InputError
+from markov.reading.files import PathLike
+from markov.record import Record
+
+
+def is_sof(case: PathLike) -> bool:
+    return str(case).lower().endswith((".json", ".json.gz"))
+
+
+def load_case(
+    case: PathLike = "uruguay",
+    *,
+    inflows: PathLike | Record | None = None,
+    changes: Mapping[str, Any] | None = None,
+    relax: bool = False,
+) -> Problem:
+    """A built-in case by name, a .toml case file, or a StochOptFormat file.
+
+    Parameters
+    ----------
+    inflows
+        A record, or its file, to use in place of the case's own.
+    changes
+        Other values of fields, by "component.field".
+    relax
+        Accept a StochOptFormat model with integer variables, as its continuous relaxation.
+    """
+    if is_sof(case):
+        if inflows is not None or changes:
+            raise InputError(f"{case} holds its own outcomes and numbers; inflows and changes apply to case files")
+        return read_sof(case, relax=relax)
+    if case_path(case).suffix.lower() != ".toml":
+        raise InputError(f"{case} is not a case: expected a built-in name, a .toml file or a .sof.json file")
+    system = read_system(case)
+    return system.with_fields((_using(system, inflows) if inflows is not None else {}) | dict(changes or {})).problem()
+
+
+def _using(system: System, inflows: PathLike | Record) -> dict[str, Any]:
+    """The changes that make `inflows` the system's record, of which only the sites in use are read."""
+    source = next((own for own in system.components if isinstance(own, Inflows)), None)
+    if source is None:
+        raise InputError(f"{system.origin} has no [inflows] table, so there is no record to replace")
+    sites = [own.inflow for own in system.components if isinstance(own, Hydro) and own.inflow]
+    sites = list(dict.fromkeys(sites + [source.state_column] * (source.state_column is not None)))
+    fields: dict[str, Any] = {"file": None, "record": None, "synthetic": None, "columns": source.columns or sites}
+    fields |= {"record": inflows} if isinstance(inflows, Record) else {"file": str(inflows)}
+    return {f"{source.name}.{name}": value for name, value in fields.items()}

@@ -1,0 +1,23 @@
+"""The command line. Each command imports what it needs only when it runs, so that `--help` is instant."""
+
+import typer
+
+from adp.cli import cases, compare, policies
+from adp.cli.terminal import guarded
+
+app = typer.Typer(
+    help="Train and compare policies for reservoirs and energy storage. Start with: adp compare",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    *(compare.compare, policies.train, policies.simulate, policies.decide, compare.sweep),
+    *(cases.cases, cases.init, cases.check, cases.export, cases.fit_inflows),
+):
+    app.command()(guarded(command))
+
+
+def main() -> None:
+    app(prog_name="adp")

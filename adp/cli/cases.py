@@ -1,0 +1,150 @@
+"""The commands `cases`, `init`, `check`, `export` and `fit-inflows`."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import adp
+from adp.cases.catalogue import FOLDER, case_path, list_cases
+from adp.cli import options as o
+from adp.cli.terminal import say, say_frame, say_json
+from markov.errors import InputError, unknown
+
+
+def cases(as_json: o.Json = False) -> None:
+    """List the built-in cases. Their inflows are synthetic."""
+    if as_json:
+        say_json(list_cases())
+    else:
+        say(*(f"{name:17}{description}" for name, description in list_cases().items()))
+
+
+def init(
+    target: Annotated[Path, Argument(help="The .toml file to write, or a folder for case.toml.")] = Path("case.toml"),
+    source: Annotated[str | None, Option("--from", metavar="CASE", help="Copy this built-in case.")] = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Write a commented case to start from, or a copy of a built-in one with its data files."""
+    from adp.files import require_unused, write_together
+    from adp.power.casefile import files_of
+
+    if source is not None and source not in list_cases():
+        raise InputError(unknown("case", source, list_cases()))
+    target = target if target.suffix.lower() == ".toml" else target / "case.toml"
+    main, *others = files_of(FOLDER / "template" / "case.toml" if source is None else case_path(source))
+    if target.name in (own.name for own in others):
+        raise InputError(f"the case needs another file named {target.name}; choose a different name")
+    contents = {target: main.read_bytes()} | {target.parent / own.name: own.read_bytes() for own in others}
+    require_unused(
+        [path for path in contents if not (path.is_file() and path.read_bytes() == contents[path])], overwrite
+    )
+    write_together(contents)
+    say(f"Wrote {', '.join(map(os.fspath, contents))}", f"Next: adp check {target}, then adp compare {target}")
+
+
+def check(
+    case: o.Case,
+    inflows: o.Inflows = None,
+    columns: o.Columns = None,
+    changes: o.Changes = None,
+    relax: o.Relax = False,
+    as_json: o.Json = False,
+) -> None:
+    """Validate a case, solve it myopically on a few paths, and summarise it."""
+    from collections import Counter
+
+    from adp.cases.loading import is_sof
+
+    problem = o.load(case, inflows, columns, changes, relax, None)
+    graph, program = problem.graph, problem.program
+    facts: dict[str, Any] = {"case": problem.name, "sense": problem.sense, "unit": problem.unit}
+    facts |= (
+        {}
+        if is_sof(case)
+        else {"components": dict(Counter(own.section for own in adp.power.read_system(case).components))}
+    )
+    facts |= {"stages": graph.n_stages, "nodes": graph.n_nodes, "outcomes": len(graph.values), "rows": program.n_rows}
+    facts |= {"columns": program.n_columns, "states": problem.state_names, "random": list(graph.fields)}
+    facts |= {"design": list(problem.design), "historical paths": len(problem.history or ()), "notes": problem.notes}
+    adp.simulate(adp.train(problem, "myopic"), 4)
+    if as_json:
+        say_json(facts)
+        return
+    say(f"{case} is valid.")
+    for key, value in facts.items():
+        items = [f"{count} {kind}" for kind, count in value.items()] if isinstance(value, dict) else value
+        if key != "notes" and value:
+            say(
+                f"  {key}: "
+                + (", ".join(items[:20]) + ", ..." * (len(items) > 20) if isinstance(items, list) else str(value))
+            )
+    say(*problem.notes)
+
+
+def export(
+    case: o.Case,
+    target: Annotated[Path, Argument(help="The .sof.json or .sof.json.gz file to write.")],
+    inflows: o.Inflows = None,
+    columns: o.Columns = None,
+    changes: o.Changes = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Write a case as StochOptFormat, for other solvers."""
+    from adp.files import require_unused
+
+    require_unused([target], overwrite)
+    adp.write_sof(o.load(case, inflows, columns, changes, False, None), target)
+    say(f"Wrote {target}")
+
+
+def fit_inflows(
+    file: Annotated[Path, Argument(help="A record: CSV, TSV, text or xlsx.")],
+    model: Annotated[str, Option(help="pca, kmeans, weighted or slow; or multiplicative or additive.")] = "pca",
+    states: Annotated[int, Option(min=1, max=1000, help="How many Markov states.")] = 5,
+    seasonal: Annotated[bool, Option("--seasonal", help="A transition matrix for each period.")] = False,
+    lags: Annotated[int, Option(help="The autoregression's order.")] = 1,
+    columns: o.Columns = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark, where the file leaves it open.")] = None,
+    day_first: Annotated[bool | None, Option("--day-first/--month-first", help="The order in dates, likewise.")] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Fit hydrologic states, or an autoregression, to a record of inflows."""
+    import pandas as pd
+
+    from markov.autoregression import FORMS, Autoregression
+    from markov.chain import InflowChain
+    from markov.reading.records import read_record
+    from markov.states import STATE_MODELS
+
+    if model not in (*STATE_MODELS, *FORMS):
+        raise InputError(unknown("model", model, [*STATE_MODELS, *FORMS]))
+    record = read_record(file, o.column_names(columns), decimal=decimal, day_first=day_first)
+    found: dict[str, Any] = {"sites": record.sites, "years": len(record.years), "periods": record.n_periods}
+    if model in FORMS:
+        process = Autoregression(lags, model).fit(record)
+        shown, title, notes = process.diagnostics().reset_index(), "The model beside the record", record.notes
+        found |= {
+            "intercept": process.intercept_,
+            "coefficients": process.coefficients_,
+            "diagnostics": shown.to_dict("records"),
+        }
+    else:
+        chain = InflowChain(STATE_MODELS[model](states), seasonal).fit(record)
+        found |= {"transition": chain.transition_, "weights": getattr(chain.states_, "weights_", None)}
+        shown = (
+            pd.DataFrame(chain.transition_.mean(axis=0) if seasonal else chain.transition_)
+            .round(3)
+            .reset_index(names="from")
+        )
+        title, notes = "Transitions, dry to wet" + ", averaged over the periods" * seasonal, record.notes + chain.notes_
+    if as_json:
+        say_json(found | {"notes": notes})
+    else:
+        say(
+            f"{', '.join(record.sites)}: {record.years[0]}-{record.years[-1]}, {record.n_periods} periods a year.",
+            title,
+        )
+        say_frame(shown)
+        say(*notes)

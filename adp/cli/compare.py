@@ -1,0 +1,147 @@
+"""The commands `compare` and `sweep`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import adp
+from adp.cli import options as o
+from adp.cli.terminal import progress_bars, say, say_frame, say_json
+from markov.errors import InputError
+
+Policies = Annotated[str, Option(help="From myopic, cuts, quadratic, neural, tuned, grid, lookahead and schedule.")]
+_RECORDED_FLOATS = 5_000_000
+
+
+def compare(
+    case: o.Case = "uruguay",
+    policies: Policies = "myopic,quadratic,cuts",
+    paths: o.NPaths = 1000,
+    historical: o.Historical = False,
+    inflows: o.Inflows = None,
+    columns: o.Columns = None,
+    changes: o.Changes = None,
+    seed: o.Seed = 0,
+    iterations: o.Iterations = None,
+    time_limit: o.TimeLimit = None,
+    extra: o.Extra = None,
+    sensitivities: Annotated[bool, Option("--sensitivities", help="Derivatives in every design quantity.")] = False,
+    penalised_bound: Annotated[bool, Option("--penalised-bound", help="A bound from each value function.")] = False,
+    relax: o.Relax = False,
+    slack_penalty: o.Slack = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Write a report page, JSON, CSV files and plots.")] = None,
+    overwrite: o.Overwrite = False,
+    as_json: o.Json = False,
+) -> None:
+    """Train several policies, and compare them on the same paths, beside perfect foresight."""
+    from adp.files import require_unused
+    from adp.report import folder, summary
+
+    require_unused(folder.report_files(out) if out else [], overwrite)
+    names = o.policy_names(policies)
+    options = o.training_options(names, extra, iterations=iterations, time_limit=time_limit)
+    problem = o.load(case, inflows, columns, changes, relax, slack_penalty)
+    if sensitivities and not problem.design:
+        raise InputError(f"{problem.name!r} has no design quantities, so there are no sensitivities")
+    model_paths = problem.graph.sample(paths, seed)
+    main, other = (o.history_of(problem), model_paths) if historical else (model_paths, problem.history)
+    with progress_bars():
+        record = _worth_recording(problem, main.nodes.size) if out else False
+        comparison = adp.compare(problem, names, main, seed=seed, options=options, record=record)
+        others = () if other is None else (adp.compare(problem, comparison.policies, other, seed=seed),)
+        extras = _extras(others[0] if historical else comparison, sensitivities, penalised_bound)
+    if as_json:
+        say_json(folder.as_json(comparison, others, extras))
+    else:
+        for own in (comparison, *others):
+            say(summary.as_renderable(own), "")
+        for title, frame in extras.items():
+            say(f"{title.capitalize()}, on model paths")
+            say_frame(frame)
+            say("")
+        say(*summary.remarks(comparison))
+    if out:
+        say(f"Wrote {folder.write_with_extras(out, comparison, others, extras, overwrite)}", error=True)
+
+
+def _worth_recording(problem: Any, n_steps: int) -> list[str]:
+    """As many named quantities as fit a modest table, the generation mix and the prices first."""
+    import math
+
+    from adp.evaluation.readout import choose_wanted
+
+    wanted, chosen, room = choose_wanted(problem._compiled, True), [], _RECORDED_FLOATS // n_steps
+    shapes = wanted.variables | {name: shape for name, shape in wanted.prices.items() if not name.endswith(" bound")}
+    for name in sorted(shapes, key=lambda name: name not in ("energy_mwh", "balance")):
+        if math.prod(shapes[name]) <= max(room, 32 * (name in ("energy_mwh", "balance"))):
+            chosen, room = [*chosen, name], room - math.prod(shapes[name])
+    return chosen
+
+
+def _extras(comparison: Any, sensitivities: bool, penalised_bound: bool) -> dict[str, Any]:
+    import pandas as pd
+
+    extras, policies = {}, comparison.policies
+    valued = [name for name in comparison.ranking if policies[name].name not in ("myopic", "lookahead", "schedule")]
+    if (sensitivities or penalised_bound) and not valued:
+        raise InputError("sensitivities and penalised bounds need a value function; add the policy cuts or quadratic")
+    if sensitivities:
+        name = "cuts" if "cuts" in valued else valued[0]
+        extras["sensitivities"] = adp.sensitivities(policies[name], comparison.paths).reset_index().assign(policy=name)
+    if penalised_bound:
+        bounds = {
+            name: dataclasses.asdict(adp.penalised_bound(policies[name], comparison.paths[:200])) for name in valued
+        }
+        extras["penalised bounds"] = pd.DataFrame.from_dict(bounds, orient="index").rename_axis("policy").reset_index()
+    return extras
+
+
+def sweep(
+    cases: Annotated[list[str], Argument(metavar="CASE...", help="One or more cases.")],
+    policies: Policies = "cuts",
+    vary: Annotated[list[str] | None, Option(metavar="QUANTITY=A,B,C", help="Values of a design quantity.")] = None,
+    seeds: Annotated[int, Option(min=1, max=100_000, help="How many seeds, from 0.")] = 1,
+    paths: o.NPaths = 1000,
+    inflows: o.Inflows = None,
+    columns: o.Columns = None,
+    iterations: o.Iterations = None,
+    time_limit: o.TimeLimit = None,
+    extra: o.Extra = None,
+    scheduler: o.Scheduler = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Keep each finished run, and never repeat it.")] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Run every combination of cases, design values, policies and seeds."""
+    from markov.outcomes import finite_array
+
+    listed = [f"{name}=[{values}]" for name, _, values in (item.partition("=") for item in vary or [])]
+    design = {
+        name: finite_array(f"--vary {name}", values).ravel().tolist()
+        for name, values in o.assignments("--vary", listed).items()
+    }
+    if not all(design.values()):
+        raise InputError(f"--vary {vary}: expected QUANTITY=A,B,C")
+    names, problems = (
+        o.policy_names(policies),
+        {case: o.load(case, inflows, columns, None, False, None) for case in cases},
+    )
+    options = o.training_options(names, extra, iterations=iterations, time_limit=time_limit)
+    with progress_bars():
+        frame = adp.sweep(
+            problems,
+            names,
+            design=design,
+            seeds=range(seeds),
+            paths=paths,
+            options=options,
+            folder=out,
+            client=scheduler,
+        )
+    notes = list(dict.fromkeys(note for problem in problems.values() for note in problem.notes))
+    if as_json:
+        say_json({"runs": frame.to_dict("records"), "notes": notes})
+    else:
+        say_frame(frame.drop(columns=["predicted", "stage_solves", "fallbacks"]))
+        say(*notes)

@@ -1,0 +1,96 @@
+"""The options that several commands share, and how they are read."""
+
+import tomllib
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+import adp
+from markov.errors import InputError
+
+if TYPE_CHECKING:
+    from adp.model.problem import Problem
+
+Case = Annotated[
+    str, Argument(metavar="CASE", help="A built-in name (see `adp cases`), a .toml file or a .sof.json file.")
+]
+PolicyFile = Annotated[Path, Argument(metavar="POLICY", help="A file from `adp train --out`.")]
+Inflows = Annotated[Path | None, Option(help="A record of inflows to use in place of the case's own.")]
+Columns = Annotated[str | None, Option(help="Columns to read, renamed if needed: bonete=APORTE-BONETE,palmar")]
+Changes = Annotated[
+    list[str] | None, Option("--set", metavar="COMPONENT.FIELD=VALUE", help="Change a field of the case.")
+]
+Relax = Annotated[bool, Option("--relax", help="Solve the continuous relaxation of an integer model.")]
+Slack = Annotated[float | None, Option(help="Let constraints be violated at this cost a unit.")]
+Seed = Annotated[int, Option(min=0, help="Fixes training and the paths.")]
+Iterations = Annotated[int | None, Option(min=1, help="Stop after this many in all, in place of the default rule.")]
+TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="Stop training a policy after this long.")]
+Extra = Annotated[
+    list[str] | None, Option("--option", metavar="[POLICY.]NAME=VALUE", help="Another option of training.")
+]
+NPaths = Annotated[int, Option("--paths", min=1, help="How many model paths.")]
+Historical = Annotated[bool, Option("--historical", help="Replay the record's years, or the validation scenarios.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to share the work with.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing results.")]
+
+
+def assignments(flag: str, items: list[str] | None) -> dict[str, Any]:
+    """NAME=VALUE pairs. A value is read as TOML, or else as text."""
+    pairs = {}
+    for item in items or []:
+        name, sign, text = item.partition("=")
+        if not sign or name.strip() in pairs:
+            raise InputError(f"{flag} {item!r}: expected NAME=VALUE, with each name once")
+        try:
+            pairs[name.strip()] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            pairs[name.strip()] = text
+    return pairs
+
+
+def column_names(columns: str | None) -> dict[str, str] | None:
+    return (
+        None
+        if columns is None
+        else {own.split("=")[0].strip(): own.split("=")[-1].strip() for own in columns.split(",")}
+    )
+
+
+def policy_names(policies: str) -> list[str]:
+    return [name.strip() for name in policies.split(",") if name.strip()]
+
+
+def load(
+    case: str, inflows: Path | None, columns: str | None, changes: list[str] | None, relax: bool, slack: float | None
+) -> "Problem":
+    fields = assignments("--set", changes) | ({} if columns is None else {"inflows.columns": column_names(columns)})
+    problem = adp.load_case(case, inflows=inflows, changes=fields, relax=relax)
+    return problem if slack is None else problem.with_slacks(slack)
+
+
+def training_options(policies: list[str], extra: list[str] | None, **common: Any) -> dict[str, dict[str, Any]]:
+    """Each policy's options. One that names no policy goes to all that take it, and some must."""
+    from adp.training.train import options_of
+
+    allowed = {policy: options_of(policy) for policy in policies}
+    options: dict[str, dict[str, Any]] = {policy: {} for policy in policies}
+    given = {name: value for name, value in common.items() if value is not None} | assignments("--option", extra)
+    for key, value in given.items():
+        target, _, name = key.replace("-", "_").rpartition(".")
+        if not (takers := [policy for policy in policies if target in ("", policy) and name in allowed[policy]]):
+            raise InputError(
+                f"the option {key!r} applies to none of the policies {policies}, whose options are {allowed}"
+            )
+        for policy in takers:
+            options[policy][name] = value
+    return options
+
+
+def history_of(problem: "Problem") -> Any:
+    if problem.history is None:
+        raise InputError(
+            f"{problem.name!r} has no history to replay: that needs inflows as its only uncertainty, or validation scenarios"
+        )
+    return problem.history

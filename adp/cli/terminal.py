@@ -1,0 +1,114 @@
+"""Output, progress bars and errors. Results go to standard output, and all else to standard error."""
+
+import contextlib
+import functools
+import json
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import typer
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from adp.progress import listening
+from adp.report.text import printable
+from markov.errors import InputError
+
+
+def say(*items: Any, error: bool = False) -> None:
+    """Print text as it is, with no markup, or a renderable of Rich's."""
+    console = Console(stderr=error, highlight=False)
+    for item in items:
+        if isinstance(item, str):
+            console.print(Text(printable(item)), soft_wrap=not console.is_terminal)
+        else:
+            console.print(item)
+
+
+def say_json(tree: Any) -> None:
+    from adp.files import without_nan
+
+    print(json.dumps(without_nan(tree), indent=1))
+
+
+def say_frame(frame: Any) -> None:
+    """Print a data frame without its index."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for name in frame.columns:
+        table.add_column(
+            Text(printable(name)), justify="right" if frame[name].dtype.kind in "iuf" else "left", overflow="fold"
+        )
+    for row in frame.itertuples(index=False):
+        table.add_row(
+            *(
+                Text(f"{cell:,.6g}" if isinstance(cell, float) else "–" if cell is None else printable(cell))
+                for cell in row
+            )
+        )
+    say(table)
+
+
+@contextlib.contextmanager
+def progress_bars() -> Iterator[None]:
+    """Show the progress of long jobs, if standard error is a terminal."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.fields[detail]}", markup=False),
+    )
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bars:
+        tasks: dict[str, progress.TaskID] = {}
+
+        def listen(title: str, done: int, total: int | None, detail: str) -> None:
+            if title not in tasks:
+                tasks[title] = bars.add_task(printable(title), total=total, detail=detail)
+            bars.update(tasks[title], completed=done, total=total, detail=detail)
+
+        with listening(listen):
+            yield
+
+
+def _cache_compiled_code() -> None:
+    """Keep JAX's compiled code between runs, unless the user has set its cache up, or no folder can be written."""
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jax-adp" / "compiled"
+        folder.mkdir(parents=True, exist_ok=True)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+
+
+def guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """`command`, with bad input ending in a message and exit code 2, and warnings as single lines."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        if "jax" not in sys.modules:
+            _cache_compiled_code()
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", error=True)  # type: ignore[assignment]
+                command(**arguments)
+        except (InputError, MemoryError) as error:
+            say(
+                f"Error: {error}"
+                if isinstance(error, InputError)
+                else "Error: out of memory; use fewer paths or stages",
+                error=True,
+            )
+            raise typer.Exit(2) from None
+        except KeyboardInterrupt:
+            say("Interrupted. Checkpoints and finished parts of a sweep are kept.", error=True)
+            raise typer.Exit(130) from None
+
+    return run

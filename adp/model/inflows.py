@@ -1,0 +1,36 @@
+"""An autoregression as part of a stage: past inflows are state."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+
+from adp.model.stage import State
+from markov.autoregression import Autoregression
+
+
+class InflowProcess:
+    """The pieces that put a fitted `Autoregression` into a problem whose stages are `periods`, one year by default.
+
+    Attributes
+    ----------
+    inflow
+        (n_sites,) this stage's inflow, as a CVXPY expression. In the additive form it can be negative.
+    state
+        The last inflows, the latest first; they start at the record's means. Add it to the problem's states.
+    constraints
+        Add them to the stage's.
+    graph
+        The noise.
+    """
+
+    def __init__(self, model: Autoregression, periods: Sequence[int] | None = None) -> None:
+        self.graph = model.graph(periods)
+        lags = model._usual_lags(model._periods(periods)[0])
+        self.state = State("past inflow", lags.ravel(), worth=0)
+        n_sites, past = lags.shape[1], cp.reshape(self.state.incoming, lags.shape, order="C")
+        gains = cp.Parameter(lags.shape, name="inflow_gain")
+        self.inflow = self.state.outgoing[:n_sites]
+        predicted = cp.Parameter(n_sites, name="inflow") + cp.sum(cp.multiply(gains, past), axis=0)
+        self.constraints = {"autoregression": self.inflow == predicted}
+        if len(lags) > 1:
+            self.constraints["older inflows"] = self.state.outgoing[n_sites:] == self.state.incoming[:-n_sites]

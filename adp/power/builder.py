@@ -1,0 +1,259 @@
+"""What components use to write one stage."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from adp.model.stage import Stage, State
+from adp.power.component import Component, Connected
+from adp.power.horizon import Horizon
+from markov.errors import InputError, unknown
+from markov.outcomes import Shapes
+
+# Past this many components of a kind, a parameter for each would make compiling slow.
+MAX_DESIGNED = 50
+
+
+@dataclass
+class Shared:
+    """What all the stages of one system have in common."""
+
+    horizon: Horizon
+    areas: list[str]
+    random: Shapes
+    commits: bool = False
+    states: dict[str, State] = field(default_factory=dict)
+    data: dict[str, np.ndarray] = field(default_factory=dict)
+    values: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)
+    fitted: dict[str, Any] = field(default_factory=dict)
+
+
+def placement(rows: Sequence[int] | np.ndarray, count: int) -> sparse.csr_array:
+    """(count, len(rows)): adds entry k of a vector to row `rows[k]`."""
+    return sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(count, len(rows)))
+
+
+def constants(units: Sequence[Component], name: str) -> np.ndarray:
+    """(n_units, 1) a field that is a plain number; zero where it is not set."""
+    return np.array([[getattr(unit, name) or 0.0] for unit in units], dtype=float)
+
+
+def having(units: Sequence[Component], name: str) -> list[int]:
+    """The places of the units in which a field is set."""
+    return [index for index, unit in enumerate(units) if getattr(unit, name) is not None]
+
+
+class StageBuilder:
+    """One stage under construction. Most arrays are (n_units, n_blocks), or (n_units,) if constant in the stage.
+
+    Attributes
+    ----------
+    hours
+        (n_blocks,).
+    index
+        The first of the stages that this one stands for.
+    expressions
+        The variables and outputs so far, by name.
+    """
+
+    def __init__(self, shared: Shared, index: int) -> None:
+        self._shared, self.index, self.horizon = shared, index, shared.horizon
+        self.hours = shared.horizon.block_hours[index]
+        self.expressions: dict[str, cp.Expression] = {}
+        self._outputs: dict[str, cp.Expression] = {}
+        self._constraints: dict[str, cp.Constraint] = {}
+        self._labels: dict[str, list[str]] = {}
+        self._costs: list[cp.Expression] = []
+        self._final_values: list[cp.Expression] = []
+        self._injections: list[cp.Expression] = []
+        self._energies: list[tuple[list[str], cp.Expression]] = []
+        self._offered: dict[str, list[tuple[Sequence[Any], Any]]] = {}
+
+    def variable(
+        self, name: str, units: Sequence[Component], *, per_block: bool = True, nonneg: bool = True
+    ) -> cp.Variable:
+        """A new variable, with a row for each of `units`."""
+        self._labels[name] = [unit.name for unit in units]
+        shape = (len(units), len(self.hours)) if per_block else (len(units),)
+        self.expressions[name] = cp.Variable(shape, name=name, nonneg=nonneg)
+        return self.expressions[name]
+
+    def state(self, name: str, units: Sequence[Component], initial: ArrayLike, worth: ArrayLike = 0.0) -> State:
+        """The state with an entry for each of `units`. Bound its outgoing value with `bound`."""
+        state = self._shared.states.setdefault(name, State(name, np.ravel(initial), worth=worth))
+        self._labels[name], self.expressions[name] = [unit.name for unit in units], state.outgoing
+        return state
+
+    def numbers(self, units: Sequence[Component], name: str) -> np.ndarray:
+        """A field that must not be random, as (n_stages, n_units, n_blocks)."""
+        for unit in units:
+            if f"{unit.name}.{name}" in self._shared.random:
+                raise InputError(
+                    f"{unit.section} {unit.name!r}: {name} cannot be random together with its other fields"
+                )
+        return np.stack([self._known(unit, name) for unit in units], axis=1)
+
+    def _known(self, unit: Component, name: str) -> np.ndarray:
+        if (unit.name, name) not in self._shared.values:
+            self._shared.values[unit.name, name] = unit._values(name, self.horizon)
+        return self._shared.values[unit.name, name]
+
+    def data(self, name: str, values: np.ndarray) -> cp.Expression:
+        """`values` (n_stages, n_rows, ...) as an expression: a parameter for the rows that vary, else constants."""
+        varies = np.ptp(values, axis=0).reshape(values.shape[1], -1).any(axis=1)
+        fixed = cp.Constant((values[0].T * ~varies).T)
+        if not varies.any():
+            return fixed
+        stored = self._shared.data[name] = values[:, varies]
+        return fixed + placement(np.flatnonzero(varies), len(varies)) @ cp.Parameter(stored.shape[1:], name=name)
+
+    def is_random(self, unit: Component, name: str) -> bool:
+        return f"{unit.name}.{name}" in self._shared.random
+
+    def quantity(self, units: Sequence[Component], name: str) -> cp.Expression:
+        """A field of `units`, whether it is a number, a series or random; zero where it is not set."""
+        per_block, count = units[0]._varying(name).per_block, len(units)
+        values, rows, parameters = np.stack([self._known(unit, name) for unit in units], axis=1), [], []
+        for row, unit in enumerate(units):
+            key, given = f"{unit.name}.{name}", getattr(unit, name)
+            if key in self._shared.random:
+                parameter = cp.Parameter(self._shared.random[key], name=key)
+            elif (
+                name in unit.design_fields
+                and isinstance(given, float)
+                and count <= MAX_DESIGNED
+                and name in unit.model_fields_set
+            ):
+                parameter = cp.Parameter(name=key, value=given)
+            else:
+                continue
+            values[:, row] = 0.0
+            rows.append(row)
+            parameters.append(parameter * np.ones(len(self.hours)) if per_block and not parameter.shape else parameter)
+        known = self.data(
+            f"{units[0].name}.{name} and others" if count > 1 else f"{units[0].name}.{name}",
+            values if per_block else values[..., 0],
+        )
+        if not rows:
+            return known
+        return known + placement(rows, count) @ (cp.vstack(parameters) if per_block else cp.hstack(parameters))
+
+    def in_blocks(self, expression: cp.Expression) -> cp.Expression:
+        """(n_units,) repeated for every block."""
+        return cp.reshape(expression, (expression.size, 1), order="C") @ np.ones((1, len(self.hours)))
+
+    def scaled(self, factors: ArrayLike, expression: cp.Expression) -> cp.Expression:
+        """Each row of `expression` times its constant factor."""
+        return sparse.diags_array(np.ravel(factors).astype(float)).tocsr() @ expression
+
+    def constrain(self, name: str, constraint: cp.Constraint, units: Iterable[Component | str] = ()) -> None:
+        """Add a constraint, whose price is recorded under `name`. `units` label its rows."""
+        if name in self._constraints:
+            raise InputError(f"two constraints are named {name!r}; rename one")
+        self._constraints[name] = constraint
+        self._labels.setdefault(name, [unit if isinstance(unit, str) else unit.name for unit in units])
+
+    def bound(
+        self,
+        name: str,
+        expression: cp.Expression,
+        units: Sequence[Component],
+        lower: str | None = None,
+        upper: str | None = None,
+    ) -> None:
+        """Hold `expression` between the fields `lower` and `upper` of the units that set them."""
+        for side, key, sign in (("lower", lower, -1), ("upper", upper, 1)):
+            rows = [
+                row
+                for row, unit in enumerate(units)
+                if key and (getattr(unit, key) is not None or self.is_random(unit, key))
+            ]
+            if key and rows:
+                limit = self.quantity(units, key)
+                limit = self.in_blocks(limit) if limit.ndim < expression.ndim else limit
+                self.constrain(
+                    f"{name} {side} bound", sign * expression[rows] <= sign * limit[rows], [units[row] for row in rows]
+                )
+
+    def add_cost(self, cost: cp.Expression) -> None:
+        """Add the sum of `cost`, in the system's currency."""
+        self._costs.append(cp.sum(cost))
+
+    def add_energy_cost(self, price: cp.Expression | np.ndarray, power: cp.Expression) -> None:
+        """Add the cost of `power` (n_units, n_blocks) in MW at `price` per MWh."""
+        self.add_cost(cp.multiply(price, power) @ self.hours)
+
+    def inject(self, units: Sequence[Connected], power: cp.Expression) -> None:
+        """Add `power` (n_units, n_blocks), in MW, to the balance of each unit's area. A negative one draws."""
+        self._injections.append(self.to_areas(units) @ power)
+        self._energies.append(([unit.technology or unit.section for unit in units], power @ self.hours))
+
+    def to_areas(self, units: Sequence[Component], name: str = "area") -> sparse.csr_array:
+        """(n_areas, n_units), which sums over the units in each area."""
+        areas = self._shared.areas
+        index: dict[str | None, int] = {area: row for row, area in enumerate(areas)}
+        index |= {None: 0} if len(areas) == 1 else {}
+        for unit in units:
+            if (area := getattr(unit, name)) not in index:
+                problem = (
+                    f"is missing; the areas are {areas[:20]}"
+                    if area is None
+                    else f"= {area!r}: " + unknown("area", area, areas)
+                )
+                raise InputError(f"{unit.section} {unit.name!r}: {name} {problem}")
+        return placement([index[getattr(unit, name)] for unit in units], len(areas))
+
+    def output(self, name: str, expression: cp.Expression, units: Iterable[Component | str] = ()) -> None:
+        """Record an affine `expression` under `name`."""
+        self._outputs[name] = self.expressions[name] = expression
+        self._labels[name] = [unit if isinstance(unit, str) else unit.name for unit in units]
+
+    def of(self, name: str, unit: str) -> cp.Expression:
+        """One unit's row of a variable or output, such as `of("thermal_mw", "gas")`."""
+        if name not in self.expressions:
+            raise InputError(unknown("variable or output", name, self.expressions))
+        if unit not in self._labels[name]:
+            raise InputError(f"{name}: " + unknown("component", unit, self._labels[name]))
+        return self.expressions[name][self._labels[name].index(unit)]
+
+    def _offer(self, what: str, units: Sequence[Any], expression: Any) -> None:
+        """Leave `expression`, with a row for each of `units` or their names, for kinds that are added later."""
+        self._offered.setdefault(what, []).append((units, expression))
+
+    def _lookup(self, what: str, name: str) -> Any:
+        rows = {
+            getattr(unit, "name", unit): (own, row)
+            for units, own in self._offered.get(what, [])
+            for row, unit in enumerate(units)
+        }
+        if name not in rows:
+            raise InputError(unknown(what, name, rows))
+        return rows[name][0][rows[name][1]]
+
+    def _by_area(self, what: str) -> cp.Expression:
+        zero = cp.Constant(np.zeros((len(self._shared.areas), len(self.hours))))
+        return sum((self.to_areas(units) @ own for units, own in self._offered.get(what, [])), zero)
+
+    def _finish(self, maximise: bool) -> Stage:
+        if not self._injections:
+            raise InputError("the system has nothing that supplies or draws power; add a demand and a plant")
+        self.constrain(
+            "balance", sum(self._injections) @ sparse.diags_array(self.hours).tocsr() == 0, self._shared.areas
+        )
+        headings = list(dict.fromkeys(heading for own, _ in self._energies for heading in own))
+        totals = [
+            placement([headings.index(one) for one in own], len(headings)) @ energy for own, energy in self._energies
+        ]
+        self.output("energy_mwh", sum(totals), headings)
+        if not self._shared.states or "nothing stored" in self._shared.states:
+            self.constrain("nothing stored", self.state("nothing stored", [], 0.0).outgoing == 0)
+        is_last = self.index == self.horizon.stages - 1
+        cost = sum(self._costs, cp.Constant(0.0)) - (sum(self._final_values) if is_last else 0)
+        return Stage(
+            cp.Maximize(-cost) if maximise else cost, self._constraints, outputs=self._outputs, labels=self._labels
+        )

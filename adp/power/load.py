@@ -1,0 +1,135 @@
+"""Demand, and what happens when supply does not meet it."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import cvxpy as cp
+import numpy as np
+
+from adp.power.builder import MAX_DESIGNED, StageBuilder, constants, placement
+from adp.power.component import Component, Connected
+from adp.power.schema import NonNegative, Number, Positive, Share
+from adp.power.series import Profile, Tariff
+from markov.errors import InputError, unknown
+
+
+class Demand(Connected):
+    """A load, or for a producer a contract to deliver.
+
+    Attributes
+    ----------
+    scale
+        Multiplies `power_mw`.
+    growth
+        A `LoadGrowth`. `power_mw` is then the load at that one's initial average.
+    price_per_mwh
+        What a contract pays.
+    """
+
+    section = "demand"
+    order = 10
+
+    power_mw: Profile
+    scale: NonNegative = 1.0
+    growth: str | None = None
+    price_per_mwh: Number = 0.0
+
+    @classmethod
+    def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
+        power = stage.quantity(units, "power_mw")
+        if len(units) <= MAX_DESIGNED:
+            # Two parameters may not multiply, so the scale is a variable that is pinned to its parameter.
+            scale = cp.Variable(len(units))
+            stage.constrain(
+                "demand scale",
+                scale == cp.hstack([cp.Parameter(name=f"{unit.name}.scale", value=unit.scale) for unit in units]),
+                units,
+            )
+        else:
+            scale = constants(units, "scale")[:, 0]
+        if any(unit.growth for unit in units):
+            scale = cp.hstack([unit._grown(stage) if unit.growth else scale[row] for row, unit in enumerate(units)])
+        power = cp.multiply(power, stage.in_blocks(scale))
+        stage.output("demand_mw", power, units)
+        stage.inject(units, -power)
+        stage.add_cost(-stage.scaled(constants(units, "price_per_mwh"), power) @ stage.hours)
+        stage._offer("demand", units, power)
+
+    def _grown(self, stage: StageBuilder) -> cp.Expression:
+        with self._blaming("growth"):
+            return self.scale * stage._lookup("load growth", str(self.growth))
+
+
+class Deficit(Connected):
+    """A tranche of load shedding, up to the `share` of its area's demand."""
+
+    section = "deficit"
+    order = 30
+    design_fields = ("cost_per_mwh",)
+
+    cost_per_mwh: Tariff
+    share: Share = 1.0
+
+    @classmethod
+    def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
+        shed, demand = stage.variable("deficit_mw", units), stage.to_areas(units).T @ stage._by_area("demand")
+        stage.constrain("deficit_mw upper bound", shed <= stage.scaled(constants(units, "share"), demand), units)
+        totals = stage.to_areas(units) @ constants(units, "share")[:, 0]
+        if (rows := np.flatnonzero(totals > 1 + 1e-9)).size:
+            within = (stage.to_areas(units) @ shed)[rows] <= stage._by_area("demand")[rows]
+            stage.constrain("total deficit", within, [stage._shared.areas[row] for row in rows])
+        stage.inject(units, shed)
+        stage.add_energy_cost(stage.quantity(units, "cost_per_mwh"), shed)
+
+
+class Surplus(Connected):
+    """Production shedding, up to what the plants of its own area produce."""
+
+    section = "surplus"
+    order = 30
+
+    cost_per_mwh: Tariff = 0.0
+
+    @classmethod
+    def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
+        shed, rows = stage.variable("surplus_mw", units), np.unique(stage.to_areas(units).nonzero()[0])
+        within = (stage.to_areas(units) @ shed)[rows] <= stage._by_area("production")[rows]
+        stage.constrain("surplus", within, [stage._shared.areas[row] for row in rows])
+        stage.inject(units, -shed)
+        stage.add_energy_cost(stage.quantity(units, "cost_per_mwh"), shed)
+
+
+class Reserve(Component):
+    """Capacity that `plants`, by default all hydro and thermal ones, must leave unused. None is counted twice.
+
+    It is `requirement_mw` plus `share_of_demand`, and may be missed only if `shortfall_cost_per_mwh` is given.
+    """
+
+    section = "reserve"
+    order = 40
+    design_fields = ("requirement_mw",)
+
+    requirement_mw: Profile = 0.0
+    share_of_demand: Share = 0.0
+    plants: tuple[str, ...] | None = None
+    shortfall_cost_per_mwh: Positive | None = None
+
+    @classmethod
+    def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
+        offers = stage._offered.get("headroom", [])
+        index = {plant.name: row for row, plant in enumerate(plant for plants, _ in offers for plant in plants)}
+        for unit in units:
+            for name in set(unit.plants or ()) - index.keys() if index else ["any"]:
+                raise InputError(f"reserve {unit.name!r}: plants: " + unknown("hydro or thermal plant", name, index))
+        owners, plants = np.array(
+            [(row, index[name]) for row, unit in enumerate(units) for name in unit.plants or index]
+        ).T
+        held = cp.Variable((len(plants), len(stage.hours)), nonneg=True)
+        headroom = cp.vstack([own for _, own in offers])
+        stage.constrain("headroom", placement(plants, len(index)) @ held <= headroom, index)
+        total, missed = placement(owners, len(units)) @ held, stage.variable("reserve_shortfall_mw", units)
+        if firm := [row for row, unit in enumerate(units) if unit.shortfall_cost_per_mwh is None]:
+            stage.constrain("reserve_shortfall_mw upper bound", missed[firm] <= 0, [units[row] for row in firm])
+        stage.add_cost(stage.scaled(constants(units, "shortfall_cost_per_mwh"), missed) @ stage.hours)
+        demand = constants(units, "share_of_demand") @ cp.sum(stage._by_area("demand"), axis=0, keepdims=True)
+        stage.constrain("reserve", total + missed >= stage.quantity(units, "requirement_mw") + demand, units)

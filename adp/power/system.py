@@ -1,0 +1,171 @@
+"""A system of components, and the problem that it becomes."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import InstanceOf, model_validator
+
+from adp.model.problem import Problem
+from adp.power.builder import Shared, StageBuilder
+from adp.power.component import Component
+from adp.power.horizon import Horizon
+from adp.power.network import Area
+from adp.power.schema import Table
+from adp.power.thermal import check_fuels
+from adp.power.uncertainty import Fitted, Source
+from adp.training.train import options_of
+from markov import limits
+from markov.builders import independent
+from markov.errors import InputError, unknown
+from markov.graph import Graph
+from markov.outcomes import field_slices
+from markov.products import product
+
+Extension = Callable[[StageBuilder], None]
+
+_MAX_VARIANTS = 500
+# A case file must not be able to write files or open connections.
+_NOT_SETTINGS = {"checkpoint", "resume", "client", "warm_start", "seed"}
+
+
+class System(Table):
+    """Components over a horizon.
+
+    Attributes
+    ----------
+    objective
+        "cost" to minimise, or "profit" to maximise: the same amounts with the other sign.
+    notes
+        Assumptions, shown beside every result.
+    settings
+        For each policy class, the options that `train` takes by default.
+    origin
+        The file that it was read from, for error messages.
+    """
+
+    horizon: Horizon
+    components: tuple[InstanceOf[Component], ...]
+    name: str = "system"
+    description: str = ""
+    currency: str = "USD"
+    objective: Literal["cost", "profit"] = "cost"
+    notes: tuple[str, ...] = ()
+    settings: dict[str, dict[str, Any]] = {}  # noqa: RUF012
+    origin: str = ""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name, count in Counter(own.name for own in self.components if not isinstance(own, Area)).items():
+            if count > 1:
+                raise ValueError(f"{count} components are named {name!r}; rename one")
+        if len(set(self._areas)) < len(self._areas):
+            raise ValueError(f"two areas are named {Counter(self._areas).most_common(1)[0][0]!r}; rename one")
+        for policy, options in self.settings.items():
+            for option in options.keys() - (allowed := set(options_of(policy)) - _NOT_SETTINGS):
+                raise ValueError(f"settings.{policy}: " + unknown("option", option, sorted(allowed)))
+        check_fuels(self.components)
+        return self
+
+    @property
+    def _areas(self) -> list[str]:
+        return [own.name for own in self.components if isinstance(own, Area)] or ["system"]
+
+    def component(self, name: str) -> Any:
+        """The component called `name`; an area only if nothing else is."""
+        named = {own.name: own for own in sorted(self.components, key=lambda own: not isinstance(own, Area))}
+        if name not in named:
+            raise InputError(unknown("component", name, named))
+        return named[name]
+
+    def with_fields(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with other values of the fields named "component.field"."""
+        grouped: dict[int, dict[str, Any]] = {}
+        with self._blaming():
+            for key, value in changes.items():
+                name, _, field = key.rpartition(".")
+                grouped.setdefault(id(self.component(name or key)), {})[field] = value
+            return self.replace(
+                components=[own.replace(**grouped[id(own)]) if id(own) in grouped else own for own in self.components]
+            )
+
+    def problem(self, *extensions: Extension) -> Problem:
+        """Compile the system. Each of `extensions` is called on every distinct stage, to add constraints or costs."""
+        with self._blaming():
+            return self._problem(self._fit(), extensions)
+
+    @contextmanager
+    def _blaming(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise type(error)(f"{self.origin}: " * bool(self.origin) + str(error)) from None
+
+    def _fit(self) -> dict[str, Fitted]:
+        """Every source, with its graph in the units of the fields that it sets."""
+        sources = [own for own in self.components if isinstance(own, Source)]
+        fits = [source._fit(self.horizon) for source in sources]
+        return {own.name: fit._replace(graph=self._bind(own, fit.graph)) for own, fit in zip(sources, fits)}
+
+    def _bind(self, source: Source, graph: Graph) -> Graph:
+        if graph.n_stages != self.horizon.stages:
+            raise InputError(
+                f"{source.section} {source.name!r} has {graph.n_stages} stages, and the horizon {self.horizon.stages}"
+            )
+        fields, parts, n_blocks = dict(graph.fields), [np.empty((len(graph.values), 0))], self.horizon.n_blocks
+        for key, columns in field_slices(graph.fields).items():
+            values, (name, _, field) = graph.values[:, columns], key.rpartition(".")
+            if source._sets_fields:
+                with source._blaming(f"values.{key}"):
+                    if not name:
+                        raise InputError('name the field as "component.field", in quotes')
+                    target = self.component(name)
+                    varying, base = target._varying(field), target._values(field, self.horizon)
+                    width = n_blocks if varying.per_block else 1
+                    if values.shape[1] not in (1, width):
+                        raise InputError(f"it has {values.shape[1]} values a stage; expected 1 or {width}")
+                    values = values * (base[graph.stages[graph._owners], :width] if source.relative else 1.0)
+                    if getattr(target, field) is None:
+                        raise InputError(
+                            f"give {target.section} {name!r} a usual {field}, for it to replace or multiply"
+                        )
+                    varying.check(values)
+                fields[key] = values.shape[1:] if values.shape[1] > 1 else ()
+            parts.append(values)
+        return dataclasses.replace(graph, values=np.hstack(parts), fields=fields)
+
+    def _problem(self, fits: dict[str, Fitted], extensions: Sequence[Extension] = (), commits: bool = False) -> Problem:
+        horizon, graphs = self.horizon, [fit.graph for fit in fits.values()]
+        limits.check_limit(
+            "components times blocks", len(self.components) * horizon.n_blocks, limits.NODES, "use fewer blocks"
+        )
+        limits.check_memory(
+            "the system's data", 8 * len(self.components) * horizon.block_hours.size, "use fewer stages or blocks"
+        )
+        graph = product(*graphs) if graphs else independent(None, horizon.stages)
+        shared = Shared(horizon, self._areas, graph.fields, commits, fitted=fits)
+        keys = np.column_stack([horizon.block_hours, *(own.variants(horizon) for own in self.components)])
+        _, firsts, variant = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        limits.check_limit("distinct stages", len(firsts), _MAX_VARIANTS, "use fewer different lengths of stage")
+        stages = [self._stage(StageBuilder(shared, first), extensions) for first in firsts]
+        return Problem(
+            [stages[index] for index in variant.ravel()],
+            list(shared.states.values()),
+            graph.discounted(horizon.discount),
+            data=shared.data,
+            name=self.name,
+            unit=self.currency,
+            notes=[*(note for fit in fits.values() for note in fit.notes), *self.notes],
+            history=next(iter(fits.values())).history if len(fits) == 1 else None,
+            settings=self.settings,
+        )
+
+    def _stage(self, stage: StageBuilder, extensions: Sequence[Extension]) -> Any:
+        for kind in sorted(dict.fromkeys(map(type, self.components)), key=lambda own: own.order):
+            kind.add_all([own for own in self.components if type(own) is kind], stage)
+        for extend in extensions:
+            extend(stage)
+        return stage._finish(self.objective == "profit")

@@ -1,0 +1,59 @@
+"""A comparison as tidy tables."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from adp.evaluation.comparison import Comparison
+from adp.evaluation.simulation import Simulation
+from adp.report.text import inert
+
+
+def to_csv(frame: pd.DataFrame) -> bytes:
+    """UTF-8 with a mark, by which spreadsheets recognise it, and with no cell that they would run."""
+    texts = [name for name in frame.columns if frame[name].dtype.kind not in "biuf"]
+    safe = frame.assign(**{name: frame[name].map(inert) for name in texts}).rename(columns=inert)
+    return safe.to_csv(index=False, lineterminator="\n").encode("utf-8-sig")
+
+
+def stage_statistics(simulation: Simulation) -> pd.DataFrame:
+    """The mean and the 10th, 50th and 90th percentiles over the paths, by kind, name and stage."""
+    columns, values = simulation._columns()
+    chances = simulation.paths.probabilities
+    weights = np.where(np.isnan(values), 0.0, 1.0 if chances is None else chances[:, None, None])
+    order = values.argsort(axis=0)
+    reached = np.take_along_axis(weights, order, axis=0).cumsum(axis=0)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        statistics = {"mean": np.nansum(values * weights, axis=0) / reached[-1]}
+    for percent in (10, 50, 90):
+        place = np.take_along_axis(order, (reached >= percent / 100 * reached[-1]).argmax(axis=0)[None], axis=0)
+        statistics[f"p{percent}"] = np.take_along_axis(values, place, axis=0)[0]
+    column, stage = np.nonzero(reached[-1].T)
+    kinds, names = np.array(columns, dtype=object)[column].T
+    return pd.DataFrame(
+        {"kind": kinds, "name": names, "stage": stage} | {key: own[stage, column] for key, own in statistics.items()}
+    )
+
+
+def tables(comparison: Comparison) -> dict[str, pd.DataFrame]:
+    """By file name, without its ending."""
+    totals = {name: own.totals for name, own in comparison.simulations.items()} | {
+        "foresight": comparison.foresight_totals
+    }
+    progress = {
+        name: pd.DataFrame(own.training.progress, columns=["seconds", "value"])
+        for name, own in comparison.policies.items()
+    }
+
+    def stacked(frames: dict[str, pd.DataFrame], index: str) -> pd.DataFrame:
+        return pd.concat(frames, names=["policy", index]).reset_index()
+
+    return {
+        "summary": comparison.to_frame().reset_index(),
+        "totals": stacked({name: pd.DataFrame({"total": own}) for name, own in totals.items()}, "path"),
+        "stages": stacked({name: stage_statistics(own) for name, own in comparison.simulations.items()}, "row").drop(
+            columns="row"
+        ),
+        "convergence": stacked({name: own.set_axis(own.index + 1) for name, own in progress.items()}, "iteration"),
+    }

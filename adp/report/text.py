@@ -1,0 +1,43 @@
+"""Numbers and users' names, made fit to show."""
+
+import math
+import unicodedata
+from typing import Any, NamedTuple
+
+
+def printable(text: object) -> str:
+    """`text` with control characters spelt out, so that a name cannot steer a terminal or reorder a line."""
+    return "".join(
+        ascii(own)[1:-1] if unicodedata.category(own) in ("Cc", "Cf", "Cs") and own != "\n" else own
+        for own in str(text)
+    )
+
+
+def inert(cell: Any) -> Any:
+    """A cell that a spreadsheet will show as text, not run as a formula."""
+    if not isinstance(cell, str):
+        return cell
+    return "'" + printable(cell) if cell.lstrip().startswith(("=", "+", "-", "@")) else printable(cell)
+
+
+class Scale(NamedTuple):
+    """A divisor that suits a set of amounts, its name, and how many decimals to show."""
+
+    divisor: float
+    label: str
+    decimals: int
+
+    @classmethod
+    def of(cls, amounts: list[float], unit: str) -> "Scale":
+        size = max((abs(amount) for amount in amounts if math.isfinite(amount)), default=1.0) or 1.0
+        divisor, word = next(
+            (own for own in ((1e12, "trillion"), (1e6, "million"), (1e3, "thousand")) if size >= 10 * own[0]), (1.0, "")
+        )
+        return cls(divisor, f"{word} {unit}".strip(), max(4 - math.floor(math.log10(size / divisor)), 0))
+
+    def amount(self, value: float | None, error: float | None = None) -> str:
+        if value is None or not math.isfinite(value):
+            return "–" if value is None or math.isnan(value) else "unbounded"
+        return f"{value / self.divisor + 0.0:,.{self.decimals}f}" + (
+            "" if error is None or not error > 0 else f" ± {self.amount(error)}"
+        )
