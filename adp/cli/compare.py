@@ -92,7 +92,7 @@ def _extras(comparison: Any, sensitivities: bool, penalised_bound: bool) -> dict
         extras["sensitivities"] = adp.sensitivities(policies[name], comparison.paths).reset_index().assign(policy=name)
     if penalised_bound:
         bounds = {
-            name: dataclasses.asdict(adp.penalised_bound(policies[name], comparison.paths[:200])) for name in valued
+            name: dataclasses.asdict(adp.penalised_bound(policies[name], comparison.paths[:50])) for name in valued
         }
         extras["penalised bounds"] = pd.DataFrame.from_dict(bounds, orient="index").rename_axis("policy").reset_index()
     return extras

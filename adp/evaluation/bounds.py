@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from adp.evaluation.estimate import Estimate
+from adp.evaluation.penalty import price_surprises
 from adp.evaluation.simulation import as_paths
 from adp.evaluation.walk import surprises
 from adp.model.compiled import Compiled
@@ -14,7 +15,7 @@ from adp.policy import Policy
 from adp.progress import report
 from fitting.planes import Planes
 from markov import limits, topology
-from markov.errors import InputError
+from markov.errors import InputError, require_count
 from markov.paths import ENDED, Paths
 from policies.greedy import Greedy
 from policies.stage.answers import Queries, Status
@@ -73,19 +74,25 @@ def foresight(problem: Problem, paths: int | Paths = 1000, *, seed: int = 0) -> 
     return compiled.definition.sign * _in_hindsight(compiled, compiled.lift(as_paths(problem, paths, seed)))
 
 
-def penalised_bound(policy: Policy, paths: int | Paths = 200, *, seed: int = 0) -> Estimate:
+def penalised_bound(policy: Policy, paths: int | Paths = 50, *, seed: int = 0, refinements: int = 7) -> Estimate:
     """An information-relaxation bound (Brown, Smith and Sun, 2010): foresight that must pay for what it knows.
 
-    The penalty is the surprise in the policy's value and gradient at each step, which has mean zero for any policy that
-    cannot see ahead. So the bound holds whatever the value functions are, and is tight if they are exact. Each path
-    costs one solve of every outcome of every stage.
+    The penalty is made of the surprises in the policy's values and gradients, which have mean zero for anyone who
+    cannot see ahead. So the bound holds whatever the value functions are, and is tight if they are exact.
+
+    Parameters
+    ----------
+    refinements
+        Steps of the search that makes the penalty's prices agree from stage to stage. A path costs `refinements + 2`
+        solves of every outcome of every stage.
     """
+    require_count("refinements", refinements, least=0)
     compiled = policy.problem._compiled
-    chosen = compiled.lift(as_paths(policy.problem, paths, seed))
+    chosen, rule = compiled.lift(as_paths(policy.problem, paths, seed)), Greedy(compiled.program, policy.values)
     if chosen.outcomes is None:
         raise InputError(f"the penalty has mean zero only on the model's own paths, not on {chosen.source}")
-    found = surprises(compiled, Greedy(compiled.program, policy.values), chosen)
-    costs = _in_hindsight(compiled, chosen, -found.gradients) + (found.gradients * found.states).sum(axis=(1, 2))
+    found, prices = surprises(compiled, rule, chosen), price_surprises(compiled, rule, chosen, refinements)
+    costs = _in_hindsight(compiled, chosen, -prices) + (prices * found.states).sum(axis=(1, 2))
     return Estimate.of(compiled.definition.sign * (costs - found.values), chosen.probabilities)
 
 

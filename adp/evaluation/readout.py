@@ -21,22 +21,23 @@ class Wanted(NamedTuple):
 
 def choose_wanted(compiled: Compiled, record: bool | str | Iterable[str]) -> Wanted:
     """Everything that has a name if `record` is True, else those listed. Each takes its largest shape in any stage."""
-    everything = Wanted({}, {})
-    for model in compiled.original.models:
-        for shapes, own in zip(everything, (model.outputs, model.constraints)):
-            for name, rows in own.items():
-                if name not in shapes or len(shapes[name]) == rows.ndim:
-                    shapes[name] = tuple(map(max, zip(shapes.get(name, rows.shape), rows.shape)))
-                else:
-                    raise InputError(f"{name!r} has {rows.ndim} axes in one stage and not in another; rename one")
-    known = [*everything.variables, *everything.prices]
+    tables = [(model.outputs, model.constraints) for model in compiled.original.models]
+    known = dict.fromkeys(name for pair in tables for table in pair for name in table)
     if isinstance(record, bool):
         names = [name for name in known if record and not name.startswith("#")]
     else:
         names = [record] if isinstance(record, str) else list(record)
-    for name in set(names) - set(known):
+    for name in set(names) - known.keys():
         raise InputError(unknown("variable, output or constraint", name, known))
-    return Wanted._make({name: shapes[name] for name in names if name in shapes} for shapes in everything)
+    wanted = Wanted({}, {})
+    for pair in tables:
+        for shapes, table in zip(wanted, pair):
+            for name in (name for name in names if name in table):
+                shape = table[name].shape
+                if len(shapes.setdefault(name, shape)) != len(shape):
+                    raise InputError(f"{name!r} has {len(shape)} axes in one stage and not in another; rename one")
+                shapes[name] = tuple(map(max, shapes[name], shape))
+    return wanted
 
 
 def read(compiled: Compiled, wanted: Wanted, queries: Queries, solution: Solution) -> tuple[dict, dict]:

@@ -12,7 +12,7 @@ from policies.greedy import Rule
 from policies.stage.answers import Queries
 from policies.stage.solve import Solution
 
-_BATCH = 4096
+_FLOATS_AT_ONCE = 1_000_000
 
 
 class Step(NamedTuple):
@@ -57,44 +57,43 @@ def total_costs(compiled: Compiled, rule: Rule, paths: Paths) -> np.ndarray:
     return costs
 
 
-def expectations(compiled: Compiled, rule: Rule, parents: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """(n, 1 + n_states) the rule's mean value and gradient over all that may follow `parents` (n,) from `states`."""
-    tree = compiled.graph._branchings
-    cases, index = np.unique(np.column_stack([parents, states]), axis=0, return_inverse=True)
-    means = np.zeros((len(cases), 1 + states.shape[1]))
+def following(
+    compiled: Compiled, parents: np.ndarray, states: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, Queries]]:
+    """All that may follow `parents` (n,) from `states`, in batches.
+
+    Each is some of the rows, their sorted outcomes and its chances, and a query for each row and outcome, row by row.
+    """
+    tree, size = compiled.graph._branchings, max(_FLOATS_AT_ONCE // compiled.program.n_columns, 1)
     for parent in np.unique(parents):
         branching = tree.groups[tree.group[parent]]
         chances = branching.weights[tree.row[parent]]
-        outcomes, own = branching.outcomes[chances > 0], np.flatnonzero(cases[:, 0] == parent)
-        for rows in np.array_split(own, min(len(own), -(-len(own) * len(outcomes) // _BATCH))):
-            queries = compiled.outcome_queries(np.tile(outcomes, len(rows)), cases[rows, 1:].repeat(len(outcomes), 0))
-            solution = decide(compiled, rule, queries)
-            results = np.column_stack([solution.value, solution.gradient]).reshape(len(rows), len(outcomes), -1)
-            means[rows] = chances[chances > 0] @ results
-    return means[index.ravel()]
+        outcomes, own = branching.outcomes[chances > 0], np.flatnonzero(parents == parent)
+        for rows in np.array_split(own, min(len(own), -(-len(own) * len(outcomes) // size))):
+            queries = compiled.outcome_queries(np.tile(outcomes, len(rows)), states[rows].repeat(len(outcomes), 0))
+            yield rows, outcomes, chances[chances > 0], queries
 
 
 class Surprises(NamedTuple):
-    """How far a rule's value and gradient were from their expectations, discounted. Each has mean zero.
+    """Each path's cost (n_paths,), its incoming states (n_paths, n_steps, n_states), and a control variate.
 
-    `costs` and `values` are (n_paths,), summed over the steps. `gradients` and the incoming `states` at which they
-    were taken are (n_paths, n_steps, n_states).
+    `values` (n_paths,) is the discounted sum of how far each step's value was from its expectation. Its mean is zero.
     """
 
     costs: np.ndarray
-    values: np.ndarray
-    gradients: np.ndarray
     states: np.ndarray
+    values: np.ndarray
 
 
 def surprises(compiled: Compiled, rule: Rule, paths: Paths) -> Surprises:
     """Solves every outcome at every step of `paths`, which must follow the graph's own distribution."""
-    shape = (*paths.nodes.shape, len(compiled.initial))
-    found = Surprises(np.zeros(len(paths)), np.zeros(len(paths)), np.zeros(shape), np.zeros(shape))
+    found = Surprises(np.zeros(len(paths)), np.zeros((*paths.nodes.shape, len(compiled.initial))), np.zeros(len(paths)))
     for step in walk(compiled, rule, paths):
-        means = expectations(compiled, rule, step.previous, step.queries.state)
+        cases, index = np.unique(np.column_stack([step.previous, step.queries.state]), axis=0, return_inverse=True)
+        means = np.empty(len(cases))
+        for rows, _, chances, queries in following(compiled, cases[:, 0].astype(int), cases[:, 1:]):
+            means[rows] = decide(compiled, rule, queries).value.reshape(len(rows), -1) @ chances
         found.costs[step.rows] += step.weights * step.solution.cost
-        found.values[step.rows] += step.weights * (step.solution.value - means[:, 0])
-        found.gradients[step.rows, step.number] = step.weights[:, None] * (step.solution.gradient - means[:, 1:])
         found.states[step.rows, step.number] = step.queries.state
+        found.values[step.rows] += step.weights * (step.solution.value - means[index.ravel()])
     return found

@@ -12,7 +12,7 @@ from policies.stage.answers import Answers, Queries
 from policies.stage.solve import Solution, unscale
 
 
-def design_gradient(compiled: Compiled, queries: Queries, solution: Solution) -> np.ndarray:
+def _design_gradient(compiled: Compiled, queries: Queries, solution: Solution) -> np.ndarray:
     """(n, n_design) each stage's derivative in the design, with its value function held, by the envelope theorem."""
     n_design = len(compiled.definition.design)
     first, gradient = compiled.program.n_parameters - n_design, np.zeros((len(queries.node), n_design))
@@ -30,7 +30,7 @@ class _ShiftingPasses(Passes):
     """Cuts with one more slope for each design quantity, which the solvers never read."""
 
     def _results(self, queries: Queries, answers: Answers) -> np.ndarray:
-        own = design_gradient(self.compiled, queries, unscale(self.program, queries.structure, answers))
+        own = _design_gradient(self.compiled, queries, unscale(self.program, queries.structure, answers))
         moved = self.pool.table.slopes[queries.node[:, None], self.program.n_states :, answers.planes]
         inherited = np.einsum("qp,qpd->qd", answers.shares * (answers.planes >= 0), moved)
         return np.hstack([super()._results(queries, answers), own + inherited])
@@ -38,7 +38,7 @@ class _ShiftingPasses(Passes):
 
 def cuts_with_shifts(
     compiled: Compiled, cuts: Cuts, trials: dict[int, np.ndarray]
-) -> tuple[Cuts, np.ndarray, np.ndarray]:
+) -> tuple[Cuts, np.ndarray]:
     """The cuts made again at their trial states, and their intercepts' derivatives (n_nodes, n_design, capacity)."""
     n_states, n_design = len(compiled.initial), len(compiled.definition.design)
     floor = Cuts(np.zeros((len(cuts.count), n_states + n_design, 1)), cuts.intercepts[:, :1], np.ones_like(cuts.count))
@@ -47,9 +47,4 @@ def cuts_with_shifts(
     )
     passes.recut({group: list(states) for group, states in trials.items()})
     wide = passes.pool.cuts()
-    start = passes._evaluate(len(passes.tree.groups) - 1, compiled.initial[None], True)[0]
-    return (
-        Cuts(wide.slopes[:, :n_states].copy(), wide.intercepts, wide.count),
-        np.asarray(wide.slopes[:, n_states:]),
-        passes.tree.groups[-1].weights[0] @ start[:, 1 + n_states :],
-    )
+    return Cuts(wide.slopes[:, :n_states].copy(), wide.intercepts, wide.count), np.asarray(wide.slopes[:, n_states:])

@@ -73,6 +73,8 @@ def _data(program: StageProgram, queries: Queries) -> Data:
 def standard_form(program: StageProgram, queries: Queries) -> Form:
     data = _data(program, queries)
     slack_rows = np.flatnonzero(program._is_inequality.any(axis=0))
+    # An empty constant in a program makes XLA lose track of its callbacks (jaxlib 0.10), so there is always one slack.
+    slack_rows = slack_rows if slack_rows.size else np.zeros(1, dtype=int)
     varies = program._varies.matrix
     shared = program._sparse_matrix(np.where(varies, 0.0, program._split(program._base[0]).matrix)).toarray()
     shared = np.hstack([shared, np.eye(program.n_rows)[:, slack_rows]])
