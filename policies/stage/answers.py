@@ -85,6 +85,7 @@ def empty_answers(program: StageProgram, count: int) -> Answers:
 
 def optimality_error(
     xp: Any,
+    reductions: tuple[Any, Any],
     point: Any,
     bounds: tuple[Any, Any],
     gradient: Any,
@@ -96,18 +97,18 @@ def optimality_error(
 
     Parameters
     ----------
-    xp
-        NumPy or `jax.numpy`.
+    xp, reductions
+        NumPy or `jax.numpy`, and its sum and maximum over the first axis.
     point, gradient
         A point within `bounds`, and the objective's gradient there.
     rows, columns
         `matrix @ point - rhs` and `gradient - matrix.T @ dual`, each with the sum of its terms' magnitudes.
     """
-    (residual, row_size), (reduced, column_size) = rows, columns
+    (total, largest), (residual, row_size), (reduced, column_size) = reductions, rows, columns
     room = xp.where(reduced > 0, point - bounds[0], bounds[1] - point)
     # Against a far or missing bound, a reduced cost is judged as a dual residual, not by its product with the room.
     is_near = room < 1e3 * (1 + xp.abs(point))
     wrong_sign = xp.where(is_near, 0.0, xp.abs(reduced) / (1 + column_size))
-    gap = (xp.abs(reduced) * xp.where(is_near, room, 0.0)).sum(axis=0) + xp.abs((dual * residual).sum(axis=0))
-    infeasibility = xp.maximum((xp.abs(residual) / (1 + row_size)).max(axis=0), wrong_sign.max(axis=0))
-    return xp.maximum(infeasibility, gap / (1 + xp.abs(gradient * point).sum(axis=0)))
+    gap = total(xp.abs(reduced) * xp.where(is_near, room, 0.0)) + xp.abs(total(dual * residual))
+    infeasibility = xp.maximum(largest(xp.abs(residual) / (1 + row_size)), largest(wrong_sign))
+    return xp.maximum(infeasibility, gap / (1 + total(xp.abs(gradient * point))))

@@ -54,18 +54,18 @@ def _interior_chunk(
     if isinstance(stack, Planes) and planes is not None:
         form = local.add_planes(form, program, stack, queries.node, planes)
     value = local.smooth_part(program, stack, queries.node)
-    point, error = minimise(form, value, barrier)
-    reduced = gradient_at(form, value, point.primal) - form.matrix.transposed.times(point.dual)
-    primal = jnp.clip(point.primal, form.lower, form.upper)
+    point, dual, error = minimise(form, value, barrier)
+    reduced = gradient_at(form, value, point) - form.matrix.transposed.times(dual)
+    primal = jnp.clip(point, form.lower, form.upper)
     slots = (len(error), n_slots(program.n_states))
     return Answers(
         primal[: program.n_columns].T,
         reduced[: program.n_columns].T,
-        point.dual[: program.n_rows].T,
+        dual[: program.n_rows].T,
         plain.objective(primal[: len(plain.cost)]),
         local.evaluator(program, stack, queries.node)(primal[: program.n_states]),
         jnp.full(slots, -1, dtype=jnp.int32) if planes is None else planes,
-        jnp.zeros(slots) if planes is None else -point.dual[program.n_rows :].T,
+        jnp.zeros(slots) if planes is None else -dual[program.n_rows :].T,
         jnp.where(error <= TOLERANCE, int(Status.SOLVED), int(Status.FAILED)).astype(jnp.int32),
     )
 

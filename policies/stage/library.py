@@ -198,7 +198,14 @@ def certified(program: StageProgram, structure: int, data: Data, future: Future,
     reduced = gradient - np.bincount(program._columns, charges, program.n_columns)
     column_size = np.abs(gradient) + np.bincount(program._columns, np.abs(charges), program.n_columns)
     error = optimality_error(
-        np, point, (data.lower, data.upper), gradient, dual, (residual + slack, row_size), (reduced, column_size)
+        np,
+        (np.sum, np.max),
+        point,
+        (data.lower, data.upper),
+        gradient,
+        dual,
+        (residual + slack, row_size),
+        (reduced, column_size),
     )
     slack_gap = heights.max() - shares @ heights[attempt.planes] - dual @ slack
     error = np.maximum(error, slack_gap / (1 + np.abs(gradient * point).sum() + abs(heights.max())))

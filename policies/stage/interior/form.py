@@ -54,6 +54,21 @@ class Form(NamedTuple):
     upper: jax.Array
     constant: jax.Array
 
+    def restricted(self, columns: np.ndarray, held: jax.Array) -> "Form":
+        """The problem in `columns` alone, with the others at `held`, which is zero in `columns`."""
+        whole = self.matrix
+        own = np.flatnonzero(np.isin(whole.columns, columns))
+        places = np.searchsorted(columns, whole.columns[own])
+        matrix = Matrix(
+            whole.shared[:, columns],
+            whole.rows[own],
+            places,
+            columns[:0],
+            whole.entries[own] if own.size else whole.entries,
+        )
+        by_column = (array[columns] for array in (self.cost, self.curvature, self.lower, self.upper))
+        return Form(matrix, self.rhs - whole.times(held), *by_column, self.constant)
+
     def objective(self, point: jax.Array) -> jax.Array:
         return ((self.cost + self.curvature * point / 2) * point).sum(axis=0) + self.constant
 
@@ -86,7 +101,7 @@ def standard_form(program: StageProgram, queries: Queries) -> Form:
             shared,
             program._rows[varies],
             program._columns[varies],
-            np.flatnonzero(program._is_fixed),
+            np.flatnonzero(np.append(program._is_fixed, ~program._is_inequality[:, slack_rows].any(axis=0))),
             data.matrix[np.flatnonzero(varies)],
         ),
         data.rhs,

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from policies.stage.answers import TOLERANCE, optimality_error
 from policies.stage.interior.form import Form
-from policies.stage.interior.newton import apply, factorise, solve_newton
+from policies.stage.interior.newton import apply, factorise, largest, solve_newton, total
 
 MAX_ITERATIONS = 60
 _AIM = 1e-2 * TOLERANCE
@@ -92,7 +93,9 @@ def _residuals(form: Form, value: Smooth, box: _Box, point: Point, barrier: floa
         error = jnp.maximum(imbalance.max(axis=0), (jnp.abs(shortfall) / (1 + row_size)).max(axis=0))
     else:
         bounds, rows = (form.lower, form.upper), (shortfall, row_size)
-        error = optimality_error(jnp, point.primal, bounds, gradient, point.dual, rows, (reduced, column_size))
+        error = optimality_error(
+            jnp, (total, largest), point.primal, bounds, gradient, point.dual, rows, (reduced, column_size)
+        )
     return _Residuals(reduced, shortfall, below, above, error)
 
 
@@ -100,13 +103,13 @@ def _longest_step(box: _Box, point: Point, lack: _Residuals, step: Point) -> jax
     """(1, batch) the multiple of `step` that first reaches a bound."""
     primal = jnp.maximum(-step.primal * box.has_lower / lack.below, step.primal * box.has_upper / lack.above)
     dual = jnp.maximum(-step.lower / (point.lower + 1e-300), -step.upper / (point.upper + 1e-300))
-    return 1 / jnp.maximum(jnp.maximum(primal, dual).max(axis=0, keepdims=True), 1e-3)
+    return 1 / jnp.maximum(largest(jnp.maximum(primal, dual))[None], 1e-3)
 
 
 def _complementarity(box: _Box, point: Point, lack: _Residuals, step: Point, length: jax.Array | float) -> jax.Array:
     at_lower = (lack.below + length * step.primal) * (point.lower + length * step.lower)
     at_upper = (lack.above - length * step.primal) * (point.upper + length * step.upper)
-    return ((at_lower + at_upper).sum(axis=0) / box.count)[None]
+    return (total(at_lower + at_upper) / box.count)[None]
 
 
 def _damping(value: Smooth, outgoing: jax.Array, move: jax.Array, block: jax.Array, stiffness: jax.Array) -> jax.Array:
@@ -153,8 +156,15 @@ def _advance(
     return jax.tree.map(lambda start, change: start + length * change, point, step)
 
 
-def minimise(form: Form, value: Smooth, barrier: float = 0.0) -> tuple[Point, jax.Array]:
-    """Each problem's last iterate and its `optimality_error`. With a `barrier` weight, the central point of that weight."""
+def minimise(form: Form, value: Smooth, barrier: float = 0.0) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Each problem's columns, row multipliers and `optimality_error`. With a `barrier` weight, the central point of that weight."""
+    moving = np.setdiff1d(np.arange(len(form.cost)), form.matrix.fixed[form.matrix.fixed >= value.n_states])
+    held = form.lower.at[moving].set(0.0)
+    point, error = _minimise(form.restricted(moving, held), value, barrier)
+    return held.at[moving].set(point.primal), point.dual, error
+
+
+def _minimise(form: Form, value: Smooth, barrier: float) -> tuple[Point, jax.Array]:
     box = _box(form)
     start, size = _start(form, value, box)
 

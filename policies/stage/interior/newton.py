@@ -1,5 +1,7 @@
 """Newton systems by the normal equations. The Hessian is diagonal, plus one block on the outgoing state."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,14 +12,25 @@ from jax.scipy.linalg import solve_triangular
 from policies.stage.interior.form import Matrix
 
 _UNROLLED_ROWS = 24
+_FOLDED = 32
 _DEPENDENT = 1e-14
+
+
+def fold(operation: Callable, array: jax.Array, axis: int = 0) -> jax.Array:
+    """Reduce a short axis by elementwise steps, which XLA vectorises along the batch as it does not a reduction."""
+    if array.shape[axis] > _FOLDED:
+        return array.sum(axis) if operation is jnp.add else array.max(axis)
+    return functools.reduce(operation, jnp.unstack(array, axis=axis))
+
+
+total, largest = functools.partial(fold, jnp.add), functools.partial(fold, jnp.maximum)
 
 
 def inverse_root(matrices: jax.Array) -> jax.Array:
     """R (n, n, batch) with `R.T @ R` the inverse of positive semidefinite `matrices`. Dependent rows are skipped."""
     size = len(matrices)
     identity = np.eye(size)[..., None]
-    diagonal = (matrices * identity).sum(axis=0)
+    diagonal = jnp.stack([matrices[k, k] for k in range(size)])
     if size > _UNROLLED_ROWS:
         shifted = matrices + identity * jnp.where(diagonal > 0, 10 * _DEPENDENT * diagonal, 1e100)[None]
         factor = jnp.linalg.cholesky(jnp.moveaxis(shifted, -1, 0), symmetrize_input=False)
@@ -32,8 +45,8 @@ def inverse_root(matrices: jax.Array) -> jax.Array:
         cleared = (index > k)[:, None] & (index == k)[None]
         return jnp.where(cleared, -multipliers[:, None], work - multipliers[:, None] * pivot_row[None])
 
-    work = jax.lax.fori_loop(0, size, eliminate, matrices)
-    pivots = (work * identity).sum(axis=0)
+    work = jax.lax.fori_loop(0, size - 1, eliminate, matrices)
+    pivots = jnp.stack([work[k, k] for k in range(size)])
     usable = pivots > _DEPENDENT * diagonal
     scale = jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, pivots, 1.0)), 0.0)
     return jnp.where(np.tri(size, k=-1, dtype=bool)[..., None], work, identity) * scale[:, None]
@@ -41,11 +54,11 @@ def inverse_root(matrices: jax.Array) -> jax.Array:
 
 def apply(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
     """Each matrix (m, n, batch) times its vector (n, batch)."""
-    return (matrices * vectors[None]).sum(axis=1)
+    return total(matrices * vectors[None], 1)
 
 
 def _apply_inverse(root: jax.Array, vectors: jax.Array) -> jax.Array:
-    return (root * apply(root, vectors)[:, None]).sum(axis=0)
+    return total(root * apply(root, vectors)[:, None])
 
 
 class Factors(NamedTuple):
@@ -68,8 +81,8 @@ def factorise(matrix: Matrix, block: jax.Array, diagonal: jax.Array, is_pinned: 
     block_root = inverse_root(full_block)
     inverse = jnp.where(is_pinned[size:], 0.0, 1 / diagonal[size:])
     leading = matrix.gather(*np.indices((n_rows, size)))
-    through = (leading[:, None] * block_root[None]).sum(axis=2)
-    normal = _weighted_gram(matrix, inverse, size) + (through[:, None] * through[None]).sum(axis=2)
+    through = total(leading[:, None] * block_root[None], 2)
+    normal = _weighted_gram(matrix, inverse, size) + total(through[:, None] * through[None], 2)
     return Factors(block_root, inverse, inverse_root(normal))
 
 
