@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ from adp.progress import report
 from markov.errors import InputError
 from policies.stage import host
 from policies.stage.answers import Answers, PlaneTable, Queries
+from policies.stage.library.runs import Memory, solve_in_runs, solve_run
 from policies.stage.program import StageProgram
 
 Shared = TypeVar("Shared")
@@ -83,23 +85,28 @@ def map_tasks(
     return [results[index] for index in range(len(tasks))]
 
 
-def remote_solver(client: Any, program: StageProgram, backend: str) -> Callable[[PlaneTable, Queries], Answers]:
-    """`host.solve_planes` on workers. A batch is split only where no basis is carried over, so the answers are the same."""
-    parcel = _share(client, (program, backend))
+def remote_solver(client: Any, program: StageProgram, backend: str) -> Callable[[PlaneTable, Queries, Memory], Answers]:
+    """`host.solve_planes` on workers. A batch is split as it is for threads, so the answers are the same."""
+    parcel = _share(client, program)
 
-    def solve(table: PlaneTable, queries: Queries) -> Answers:
-        futures = []
-        for start, stop in itertools.pairwise(host.cold_starts(queries, backend)):
+    def remotely(function: Callable, tasks: Sequence[Any]) -> list[Any]:
+        futures = [client.submit(_run, function, parcel, _Parcel(task), pure=False) for task in tasks]
+        return [result.content for result in client.gather(futures)]
+
+    def solve(table: PlaneTable, queries: Queries, memory: Memory) -> Answers:
+        if backend == "highs":
+            return solve_in_runs(program, table, queries, memory, functools.partial(remotely, solve_run))
+        tasks = []
+        for start, stop in itertools.pairwise(host.cold_starts(queries)):
             node, part = queries.node[start], Queries._make(array[start:stop] for array in queries)
             used = slice(table.count[node])
             own = PlaneTable(table.slopes[[node], :, used], table.intercepts[[node], used], table.count[[node]])
-            task = _Parcel((own, part._replace(node=0 * part.node)))
-            futures.append(client.submit(_run, _solve_run, parcel, task, pure=False))
-        return Answers._make(map(np.concatenate, zip(*(result.content for result in client.gather(futures)))))
+            tasks.append((own, part._replace(node=0 * part.node)))
+        return Answers._make(map(np.concatenate, zip(*remotely(_by_simplex, tasks))))
 
     return solve
 
 
-def _solve_run(shared: tuple[StageProgram, str], task: tuple[PlaneTable, Queries]) -> Answers:
-    table, queries = (type(own)._make(np.array(array, order="C") for array in own) for own in task)
-    return host.solve_planes(shared[0], table, queries, shared[1])
+def _by_simplex(program: StageProgram, task: tuple[PlaneTable, Queries]) -> Answers:
+    table, queries = ([np.array(array, order="C") for array in own] for own in task)
+    return host.solve_planes(program, PlaneTable(*table), Queries(*queries), "simplex")

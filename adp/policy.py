@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
 
 import jax
@@ -19,7 +20,7 @@ from fitting.family import ValueFunction
 from markov.errors import InputError, unknown
 from markov.outcomes import field_slices, finite_array
 from markov.reading.files import PathLike
-from policies.greedy import Rule
+from policies.greedy import Rule, remembering
 
 StateLike = ArrayLike | Mapping[str, ArrayLike] | None
 
@@ -105,13 +106,17 @@ class Policy:
             early = decision_nodes(graph, np.array([graph._sole_parent(index) if parent is None else parent]))
             incoming = decide(compiled, self._rule, compiled.queries(early, 0 * values[None], incoming)).state
         queries = compiled.queries(nodes, values[None], incoming)
-        solution = decide(compiled, self._rule, queries)
+        solution = decide(compiled, self._online_rule, queries)
         named = read(compiled, choose_wanted(compiled, record), queries, solution)
         variables, prices = ({name: array[0] for name, array in own.items()} for own in named)
         own, objective = slice(len(compiled.original.initial)), compiled.definition.sign * float(solution.cost[0])
         return Decision(
             graph.names[index], objective, solution.state[0, own], variables, prices, 0.0 - solution.gradient[0, own]
         )
+
+    @cached_property
+    def _online_rule(self) -> Rule:
+        return remembering(self._rule)
 
     def save(self, path: PathLike) -> None:
         """Write the policy, with its problem, to one file. An existing one is replaced in a single step."""

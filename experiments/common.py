@@ -2,6 +2,8 @@
 
 import argparse
 import os
+import resource
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -39,7 +41,8 @@ def data_file(name: str) -> Path:
 
 def data_folder(name: str) -> Path:
     """A whole folder of data files."""
-    return [data_file(own) for own in CHECKSUMS if own.startswith(f"{name}/")][0].parent
+    files = [data_file(own) for own in CHECKSUMS if own.startswith(f"{name}/")]
+    return files[0].parent
 
 
 def uruguay_record() -> adp.Record:
@@ -74,6 +77,10 @@ def show(table: pd.DataFrame, title: str, path: Path, digits: int = 2) -> None:
     """Print a table and keep it as CSV."""
     print(f"\n{title}\n{table.round(digits).to_string()}\n(written to {path})", flush=True)
     table.to_csv(path)
+
+
+def peak_memory_gb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def save_figure(path: Path, title: str) -> None:

@@ -46,7 +46,7 @@ class ValueFunction(eqx.Module):
         """The member that is zero everywhere: the value after the last stage, and the start of the first fit."""
 
     @abstractmethod
-    def __call__(self, state: Array) -> jax.Array:
+    def __call__(self, state: Array) -> Array:
         """The value at one `state` (n_states,). Must be traceable by JAX."""
 
     @abstractmethod
@@ -83,7 +83,7 @@ def check_stack(stack: ValueFunction, n_nodes: int, n_states: int) -> None:
         or not stack._is_sound()
     ):
         raise ValueError(
-            f"expected finite value functions for {n_nodes} nodes, but the arrays have shapes {list(map(np.shape, leaves))}"
+            f"expected finite value functions for {n_nodes} nodes, not arrays of shapes {list(map(np.shape, leaves))}"
         )
     try:
         with jax.enable_x64():

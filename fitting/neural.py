@@ -59,7 +59,7 @@ class Neural(ValueFunction):
         )
         return cls(weights, np.zeros(()), np.zeros(()), np.zeros(n_states), np.ones(n_states), steps, learning_rate)
 
-    def __call__(self, state: Array) -> jax.Array:
+    def __call__(self, state: Array) -> Array:
         return self.level + self.height * _network(self.weights, (jnp.asarray(state) - self.centre) / self.radius)
 
     def _is_sound(self) -> bool:
@@ -106,5 +106,5 @@ def _descend(weights: Weights, samples: Samples, steps: int, learning_rate: floa
         updates, state = optimiser.update(gradient, carry[1])
         return (optax.apply_updates(carry[0], updates), state), None
 
-    (fitted, _), _ = jax.lax.scan(step, (weights, optimiser.init(weights)), batches)
+    (fitted, _), _ = jax.lax.scan(step, (weights, optimiser.init(weights)), batches)  # type: ignore[arg-type]
     return fitted, jnp.mean(samples.values - jax.vmap(_network, (None, 0))(fitted, samples.states))

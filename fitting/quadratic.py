@@ -2,11 +2,10 @@
 
 import functools
 import threading
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import cvxpy as cp
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -51,7 +50,7 @@ class Quadratic(ValueFunction):
     def _chosen(self) -> slice | np.ndarray:
         return slice(None) if self.axes is None else np.array(self.axes)
 
-    def __call__(self, state: Array) -> jax.Array:
+    def __call__(self, state: Array) -> Array:
         scaled = (jnp.asarray(state)[self._chosen] - self.centre) / self.radius
         return self.level + self.height * (jnp.sum((self.root @ scaled) ** 2) / 2 + self.slope @ scaled)
 
@@ -100,7 +99,7 @@ def _regression(samples: Samples, gradient_weight: float) -> tuple[np.ndarray, n
     width = rows[0].shape[1]
     # The faint ridge sets to zero what the samples do not determine.
     ridge = 1e-7 * np.eye(width - 1, width)
-    triangle = np.linalg.qr(np.vstack([np.vstack(rows) / np.sqrt(count), ridge]), mode="r")
+    triangle: Any = np.linalg.qr(np.vstack([np.vstack(rows) / np.sqrt(count), ridge]), mode="r")
     return triangle[: width - 1, :-1], triangle[: width - 1, -1]
 
 

@@ -21,7 +21,7 @@ MAX_ORDER = 6
 _REWEIGHTINGS = 8
 
 
-def fit_multiplicative(design: np.ndarray, target: np.ndarray) -> np.ndarray:
+def _fit_multiplicative(design: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Nonnegative coefficients for `target ≈ design @ coefficients`, with errors in proportion to the prediction."""
     coefficients = nnls(design, target)[0]
     for _ in range(_REWEIGHTINGS):
@@ -93,7 +93,7 @@ class Autoregression(BaseEstimator):
         if self.form == "additive":
             coefficients = np.transpose([np.linalg.lstsq(*site)[0] for site in sites])
             return coefficients, target - (design * coefficients).sum(axis=1)
-        coefficients = np.transpose([fit_multiplicative(*site) for site in sites])
+        coefficients = np.transpose([_fit_multiplicative(*site) for site in sites])
         ratios = target / (np.maximum((design * coefficients).sum(axis=1), 0.05 * target.mean(axis=0)) + 1e-300)
         ratios[:, ~ratios.any(axis=0)] = 1.0
         return coefficients, ratios / ratios.mean(axis=0)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -116,7 +117,7 @@ def markov_chain(outcomes: Sequence[Sequence[OutcomesLike]], transition: ArrayLi
         Probability of each state in the first stage.
     """
     require_count("the number of stages", len(outcomes))
-    listed = list(transition)  # type: ignore[arg-type]
+    listed: list[Any] = list(transition)  # type: ignore[arg-type]
     matrices = [listed] * (len(outcomes) - 1) if listed and np.ndim(listed[0]) == 1 else listed
     if len(matrices) != len(outcomes) - 1:
         raise InputError(f"{len(outcomes)} stages need {len(outcomes) - 1} transition matrices, not {len(matrices)}")

@@ -4,12 +4,13 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import nnls
 from scipy.spatial.distance import pdist
 from scipy.special import ndtri
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from markov.autoregression import FORMS, fit_multiplicative
+from markov.autoregression import FORMS
 from markov.errors import InputError, require_count, unknown
 
 _ENOUGH = 30
@@ -21,7 +22,7 @@ def quantile_noise(spread: np.ndarray, count: int) -> np.ndarray:
 
 
 def _by_day(frame: pd.DataFrame, step: pd.Timedelta) -> tuple[np.ndarray, np.ndarray]:
-    """Forecasts and actuals (n_days, n_steps) on the clock, NaN where a time is absent or, as clocks go back, repeated."""
+    """Forecasts and actuals (n_days, n_steps), NaN where a time is absent or, as clocks go back, repeated."""
     times = pd.DatetimeIndex(frame.index.get_level_values(0))
     frame = frame.set_axis(times)[~times.duplicated(keep=False)]
     clock = pd.date_range(
@@ -76,14 +77,19 @@ class ForecastErrors(BaseEstimator):
                 f"only {len(pairs)} pairs of consecutive steps can be fitted; give more data or lower threshold"
             )
         design, target = np.column_stack([np.ones(len(pairs)), errors[pairs]]), errors[pairs + 1]
-        is_ratio = self.form == "multiplicative"
-        coefficients = fit_multiplicative(design, target) if is_ratio else np.linalg.lstsq(design, target)[0]
-        noise = pd.Series(
-            target / np.maximum(design @ coefficients, 0.05) if is_ratio else target - design @ coefficients
-        )
-        by_time = noise.groupby((pairs + 1) % forecast.shape[1])
-        self.spread_ = (
-            by_time.std()[by_time.size() >= _ENOUGH].reindex(range(forecast.shape[1])).fillna(noise.std()).to_numpy()
+        if self.form == "multiplicative":
+            # Fitting the output, not the ratio, keeps wild ratios of small forecasts from setting the spread.
+            levels = forecast.ravel()[pairs + 1]
+            design, target = design * levels[:, None], target * levels
+            coefficients = nnls(design, target)[0]
+            sizes = design @ coefficients
+        else:
+            coefficients, sizes = np.linalg.lstsq(design, target)[0], np.ones(len(pairs))
+        squares, times = (target - design @ coefficients) ** 2, (pairs + 1) % forecast.shape[1]
+        counts, misses, totals = (np.bincount(times, own, forecast.shape[1]) for own in (None, squares, sizes**2))
+        is_enough = (counts >= _ENOUGH) & (totals > 0)
+        self.spread_ = np.sqrt(
+            np.where(is_enough, misses, misses.sum()) / np.where(is_enough, totals, totals.sum() or 1)
         )
         (self.constant_, self.persistence_), self.n_pairs_ = coefficients.tolist(), len(pairs)
         return self

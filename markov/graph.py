@@ -251,6 +251,15 @@ class Graph:
             packed[..., part] = arrays[name].reshape(*leading, -1)
         return packed
 
+    def _stage_means(self) -> np.ndarray:
+        """(n_stages, n_values) the expected outcome of each stage, in a graph that goes stage by stage."""
+        by_node = np.add.reduceat(self.probabilities[:, None] * self.values, self.first_outcome[:-1])
+        chances, means = self.transition[[-1]], []
+        for _ in range(self.n_stages):
+            means.append((chances @ by_node)[0])
+            chances = chances @ self.transition[:-1]
+        return np.array(means)
+
     def _weights(self, nodes: np.ndarray) -> np.ndarray:
         """(n_paths, n_steps) discount on each step's cost; zero once a path has ended."""
         before = np.cumprod(self.discount[nodes[:, :-1]], axis=1)

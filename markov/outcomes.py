@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
+from markov import limits
 from markov.errors import InputError
 
 PROBABILITY_TOLERANCE = 1e-6
@@ -22,6 +23,10 @@ def finite_array(what: str, value: ArrayLike) -> np.ndarray:
         raise InputError(f"{what} must be a rectangular array of numbers, not {value!r:.80}") from None
     if not np.isfinite(array).all():
         raise InputError(f"{what} holds {array[~np.isfinite(array)].flat[0]}; every value must be finite")
+    if np.abs(array).max(initial=0) > limits.MAGNITUDE:
+        raise InputError(
+            f"{what} reaches {np.abs(array).max():g}, over the limit of {limits.MAGNITUDE:g}; use other units"
+        )
     return array
 
 

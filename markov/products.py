@@ -30,7 +30,8 @@ def _pair(left: Graph, right: Graph) -> Graph:
             f"{right.n_stages} stages, a cycle or an early end; call `cyclic` on the product instead"
         )
     advice = "use fewer states or branches"
-    limits.check_limit("nodes in the graph", np.bincount(left.stages) @ np.bincount(right.stages), limits.NODES, advice)
+    n_nodes = int(np.bincount(left.stages) @ np.bincount(right.stages))
+    limits.check_limit("nodes in the graph", n_nodes, limits.NODES, advice)
     layers = [(np.flatnonzero(left.stages == t), np.flatnonzero(right.stages == t)) for t in range(left.n_stages)]
     a = np.concatenate([np.repeat(own, len(other)) for own, other in layers])
     b = np.concatenate([np.tile(other, len(own)) for own, other in layers])

@@ -14,7 +14,7 @@ def describe(record: Record, reference: Record) -> pd.Series:
     seasonless = (record.values - np.nanmean(record.values, axis=0)) / np.where(spread > 0, spread, 1.0)
     anomalies = pd.DataFrame(seasonless.reshape(-1, n_sites), columns=flows.columns)
     is_dry = (record.values < np.nanmedian(reference.values, axis=0)).reshape(-1, n_sites)
-    table = {}
+    table: dict[tuple[str, str], float] = {}
     for index, site in enumerate(record.sites):
         droughts = np.diff(np.flatnonzero(np.diff(np.pad(is_dry[:, index], 1))))[::2]
         droughts = droughts if droughts.size else np.zeros(1)

@@ -30,9 +30,7 @@ def chained(
     program: StageProgram, structures: tuple[int, ...], weights: tuple[float, ...]
 ) -> tuple[StageProgram, list[np.ndarray]]:
     """The program of consecutive stages, and where each one's columns are in it."""
-    own = [program._structures[index] for index in structures]
-    joined, places = join_stages(own, range(-1, len(own) - 1), weights, program.n_parameters)
-    return StageProgram([joined], np.tile(program._typical, len(own)), program._initial_state), places
+    return join_stages(program, structures, range(-1, len(structures) - 1), weights)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+import adp
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -23,3 +25,8 @@ def data():
 def x64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture(scope="session")
+def uruguay():
+    return adp.load_case("uruguay")

@@ -1,13 +1,13 @@
 import cvxpy as cp
 import jax
+import known
 import numpy as np
 import pytest
+from random_stages import RandomStage
 
 import adp
 from policies.stage import host
 from policies.stage.answers import Status
-from tests import known
-from tests.random_stages import RandomStage
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -53,7 +53,7 @@ def _using(system: System, inflows: PathLike | Record) -> dict[str, Any]:
     if source is None:
         raise InputError(f"{system.origin} has no [inflows] table, so there is no record to replace")
     sites = [own.inflow for own in system.components if isinstance(own, Hydro) and own.inflow]
-    sites = list(dict.fromkeys(sites + [source.state_column] * (source.state_column is not None)))
+    sites = list(dict.fromkeys(sites + ([source.state_column] if source.state_column else [])))
     fields: dict[str, Any] = {"file": None, "record": None, "synthetic": None, "columns": source.columns or sites}
     fields |= {"record": inflows} if isinstance(inflows, Record) else {"file": str(inflows)}
     return {f"{source.name}.{name}": value for name, value in fields.items()}

@@ -40,7 +40,7 @@ def compare(
     from adp.report import folder, summary
 
     require_unused(folder.report_files(out) if out else [], overwrite)
-    names = o.policy_names(policies)
+    names = o.listed(policies)
     options = o.training_options(names, extra, iterations=iterations, time_limit=time_limit)
     problem = o.load(case, inflows, columns, changes, relax, slack_penalty)
     if sensitivities and not problem.design:
@@ -50,7 +50,9 @@ def compare(
     with progress_bars():
         record = _worth_recording(problem, main.nodes.size) if out else False
         comparison = adp.compare(problem, names, main, seed=seed, options=options, record=record)
-        others = () if other is None else (adp.compare(problem, comparison.policies, other, seed=seed),)
+        others: tuple[Any, ...] = (
+            () if other is None else (adp.compare(problem, comparison.policies, other, seed=seed),)
+        )
         extras = _extras(others[0] if historical else comparison, sensitivities, penalised_bound)
     if as_json:
         say_json(folder.as_json(comparison, others, extras))
@@ -72,7 +74,7 @@ def _worth_recording(problem: Any, n_steps: int) -> list[str]:
 
     from adp.evaluation.readout import choose_wanted
 
-    wanted, chosen, room = choose_wanted(problem._compiled, True), [], _RECORDED_FLOATS // n_steps
+    wanted, chosen, room = choose_wanted(problem._compiled, True), list[str](), _RECORDED_FLOATS // n_steps
     shapes = wanted.variables | {name: shape for name, shape in wanted.prices.items() if not name.endswith(" bound")}
     for name in sorted(shapes, key=lambda name: name not in ("energy_mwh", "balance")):
         if math.prod(shapes[name]) <= max(room, 32 * (name in ("energy_mwh", "balance"))):
@@ -124,7 +126,7 @@ def sweep(
     if not all(design.values()):
         raise InputError(f"--vary {vary}: expected QUANTITY=A,B,C")
     names, problems = (
-        o.policy_names(policies),
+        o.listed(policies),
         {case: o.load(case, inflows, columns, None, False, None) for case in cases},
     )
     options = o.training_options(names, extra, iterations=iterations, time_limit=time_limit)

@@ -58,8 +58,8 @@ def column_names(columns: str | None) -> dict[str, str] | None:
     )
 
 
-def policy_names(policies: str) -> list[str]:
-    return [name.strip() for name in policies.split(",") if name.strip()]
+def listed(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def load(
@@ -74,7 +74,7 @@ def training_options(policies: list[str], extra: list[str] | None, **common: Any
     """Each policy's options. One that names no policy goes to all that take it, and some must."""
     from adp.training.train import options_of
 
-    allowed = {policy: options_of(policy) for policy in policies}
+    allowed = {policy: list(options_of(policy)) for policy in policies}
     options: dict[str, dict[str, Any]] = {policy: {} for policy in policies}
     given = {name: value for name, value in common.items() if value is not None} | assignments("--option", extra)
     for key, value in given.items():
@@ -91,6 +91,7 @@ def training_options(policies: list[str], extra: list[str] | None, **common: Any
 def history_of(problem: "Problem") -> Any:
     if problem.history is None:
         raise InputError(
-            f"{problem.name!r} has no history to replay: that needs inflows as its only uncertainty, or validation scenarios"
+            f"{problem.name!r} has no history to replay: that needs inflows as its only uncertainty, "
+            "or validation scenarios"
         )
     return problem.history

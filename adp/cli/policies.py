@@ -20,7 +20,12 @@ RiskText = Annotated[
 def _risk(text: str | None) -> Any:
     if text is None:
         return None
-    measures = {"expectation": adp.Expectation, "worst-case": adp.WorstCase, "entropic": adp.Entropic, "avar": adp.AVaR}
+    measures: dict[str, Any] = {
+        "expectation": adp.Expectation,
+        "worst-case": adp.WorstCase,
+        "entropic": adp.Entropic,
+        "avar": adp.AVaR,
+    }
     name, _, fields = text.partition(":")
     if name not in measures:
         raise InputError(unknown("risk measure", name, measures))
@@ -137,7 +142,7 @@ def simulate(
     given = o.history_of(problem) if historical else adp.read_paths(paths_file, problem) if paths_file else None
     with progress_bars():
         if out or given:
-            wanted = bool(out) and {"all": True, "none": False}.get(record, o.policy_names(record))
+            wanted = bool(out) and (record == "all" if record in ("all", "none") else o.listed(record))
             simulation = adp.simulate(policy, given or paths, seed=seed, record=wanted)
             estimate = simulation.estimate
         else:

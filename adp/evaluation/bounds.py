@@ -42,12 +42,11 @@ def _optima(program: StageProgram, parameters: np.ndarray, initial: np.ndarray, 
 @functools.lru_cache(maxsize=8)
 def _whole_path(program: StageProgram, structures: tuple[int, ...], weights: tuple[float, ...]) -> StageProgram:
     """A path's stages as one. After their parameters come prices (n_steps, n_states) on each incoming state."""
-    own = [program._structures[index] for index in structures]
-    joined, places = join_stages(own, range(-1, len(own) - 1), weights, program.n_parameters)
+    joined, places = join_stages(program, structures, range(-1, len(structures) - 1), weights)
     incoming = np.concatenate([place[program._incoming] for place in places])
-    prices = Terms.of(Part.COST, 1.0, 0, incoming, len(own) * program.n_parameters + np.arange(len(incoming)))
-    typical = np.append(np.tile(program._typical, len(own)), np.zeros(len(incoming)))
-    return StageProgram([joined.extended(prices)], typical, program._initial_state)
+    prices = Terms.of(Part.COST, 1.0, 0, incoming, joined.n_parameters + np.arange(len(incoming)))
+    typical = np.pad(joined._typical, (0, len(incoming)))
+    return StageProgram([joined._structures[0].extended(prices)], typical, program._initial_state, joined._scales)
 
 
 def _in_hindsight(compiled: Compiled, paths: Paths, prices: np.ndarray | None = None) -> np.ndarray:
@@ -110,11 +109,8 @@ def deterministic_equivalent(problem: Problem, *, limit: int = 20_000) -> float:
     nodes, discount = graph._owners[tree.outcome], np.ones(len(tree.parent))
     for event in np.flatnonzero(tree.parent >= 0):
         discount[event] = discount[tree.parent[event]] * graph.discount[nodes[tree.parent[event]]]
-    structures = [program._structures[index] for index in compiled.structure[nodes]]
-    joined, _ = join_stages(
-        structures, tree.parent.tolist(), (tree.probability * discount).tolist(), program.n_parameters
-    )
-    whole = StageProgram([joined], np.tile(program._typical, len(nodes)), compiled.initial)
+    weights = (tree.probability * discount).tolist()
+    whole, _ = join_stages(program, compiled.structure[nodes].tolist(), tree.parent.tolist(), weights)
     parameters = compiled.parameters(nodes, graph.values[tree.outcome]).reshape(1, -1)
     return compiled.definition.sign * float(
         _optima(whole, parameters, compiled.initial, "the deterministic equivalent")[0]

@@ -74,7 +74,10 @@ def _probe(
             require_solved(compiled, queries, solution.status)
         own = np.arange(len(rows)) * len(outcomes) + np.searchsorted(outcomes, taken[rows])
         chosen = Solution._make(array[own] for array in solution)
-        means = [solution.value.reshape(len(rows), -1) @ chances, chances @ solution.gradient.reshape(len(rows), len(outcomes), -1)]
+        means = [
+            solution.value.reshape(len(rows), -1) @ chances,
+            chances @ solution.gradient.reshape(len(rows), len(outcomes), -1),
+        ]
         price = _outgoing_price(compiled, Queries._make(array[own] for array in queries), chosen)
         for array, part in zip(found, (*means, states[rows], chosen.gradient, chosen.state, price)):
             array[rows] = part
@@ -88,9 +91,15 @@ def _outgoing_price(compiled: Compiled, queries: Queries, solution: Solution) ->
     price = np.zeros_like(solution.state)
     for index in np.unique(queries.structure):
         rows, terms = np.flatnonzero(queries.structure == index)[:, None], compiled.structures[index].terms
-        terms = terms.where(np.isin(terms.part, (Part.MATRIX, Part.COST, Part.CURVATURE)) & (terms.column < price.shape[1]))
-        factors = np.choose(terms.part, [solution.duals[rows, terms.row], 0.0, -1.0, -solution.state[rows, terms.column]])
-        price[rows[:, 0]] = (terms.evaluated(queries.parameters[rows[:, 0]]) * factors) @ np.eye(price.shape[1])[terms.column]
+        terms = terms.where(
+            np.isin(terms.part, (Part.MATRIX, Part.COST, Part.CURVATURE)) & (terms.column < price.shape[1])
+        )
+        factors = np.choose(
+            terms.part, [solution.duals[rows, terms.row], 0.0, -1.0, -solution.state[rows, terms.column]]
+        )
+        price[rows[:, 0]] = (terms.evaluated(queries.parameters[rows[:, 0]]) * factors) @ np.eye(price.shape[1])[
+            terms.column
+        ]
     return price
 
 
@@ -98,12 +107,17 @@ def _outgoing_price(compiled: Compiled, queries: Queries, solution: Solution) ->
 def _search_program(program: StageProgram) -> StageProgram:
     """A linear cost on the outgoing state, in a box. The parameters are the cost, and the lower and upper bounds."""
     axes, scale = np.arange(program.n_states), program._state_scale
-    parts = [Terms.of(part, 1.0, 0, axes, place * len(axes) + axes) for place, part in enumerate((Part.COST, Part.LOWER, Part.UPPER))]
+    parts = [
+        Terms.of(part, 1.0, 0, axes, place * len(axes) + axes)
+        for place, part in enumerate((Part.COST, Part.LOWER, Part.UPPER))
+    ]
     structure = Structure(len(axes), 2 * len(axes), np.zeros(0, dtype=bool), Terms.join(*parts))
     return StageProgram([structure], np.concatenate([program._scales.cost / scale, scale, scale]), 0 * scale)
 
 
-def _match(compiled: Compiled, parents: np.ndarray, probes: list[_Probe], prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _match(
+    compiled: Compiled, parents: np.ndarray, probes: list[_Probe], prices: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Where the probes' tangents come nearest to the slope `prices`, and each probe's share (n, n_probes) there."""
     program, centre, count = _search_program(compiled.program), probes[0].incoming, len(parents)
     slopes = np.stack([own.mean_gradient for own in probes], axis=2)
@@ -112,8 +126,14 @@ def _match(compiled: Compiled, parents: np.ndarray, probes: list[_Probe], prices
     reach = _REACH * np.where(np.isinf(upper - lower), np.abs(centre) + program._state_scale, upper - lower)
     parameters = np.hstack([-prices, np.maximum(lower, centre - reach), np.minimum(upper, centre + reach)])
     queries = Queries(np.zeros(count, dtype=int), np.arange(count), parameters, centre)
-    answers = host.solve_planes(program, PlaneTable(slopes, intercepts, np.full(count, len(probes))), queries, host.host_backend(program))
+    answers = host.solve_planes(
+        program, PlaneTable(slopes, intercepts, np.full(count, len(probes))), queries, host.host_backend(program)
+    )
     is_solved = (answers.status <= Status.FALLBACK)[:, None]
-    shares = ((answers.planes[..., None] == np.arange(len(probes))) * np.maximum(answers.shares, 0)[..., None]).sum(axis=1)
+    shares = ((answers.planes[..., None] == np.arange(len(probes))) * np.maximum(answers.shares, 0)[..., None]).sum(
+        axis=1
+    )
     shares = np.where(is_solved, shares, np.arange(len(probes)) == 0)
-    return np.where(is_solved, answers.primal[:, : program.n_states] * program._state_scale, centre), shares / shares.sum(axis=1, keepdims=True)
+    return np.where(
+        is_solved, answers.primal[:, : program.n_states] * program._state_scale, centre
+    ), shares / shares.sum(axis=1, keepdims=True)

@@ -40,6 +40,11 @@ def choose_wanted(compiled: Compiled, record: bool | str | Iterable[str]) -> Wan
     return wanted
 
 
+def _corner(rows: np.ndarray, entries: np.ndarray) -> tuple:
+    """The index of a stage's own `entries`, within the largest shape that they have in any stage."""
+    return rows, *map(slice, entries.shape)
+
+
 def read(compiled: Compiled, wanted: Wanted, queries: Queries, solution: Solution) -> tuple[dict, dict]:
     """The variables and the prices, each (n, ...), and NaN where a stage has no such entry.
 
@@ -52,14 +57,12 @@ def read(compiled: Compiled, wanted: Wanted, queries: Queries, solution: Solutio
         model, rows = compiled.definition.models[index], np.flatnonzero(queries.structure == index)
         decisions, parameters = solution.decisions[rows], queries.parameters[rows]
         for name in variables.keys() & model.outputs.keys():
-            variables[name][(rows, *map(slice, model.outputs[name].shape))] = model.read(name, decisions, parameters)
+            variables[name][_corner(rows, model.outputs[name])] = model.read(name, decisions, parameters)
         if prices:
             duals = compiled.row_maps[index].duals(solution.duals[rows], solution.reduced_costs[rows])
             duals = np.pad(
                 duals * np.where(model.structure.is_inequality, -1, compiled.definition.sign), ((0, 0), (0, 1))
             )
             for name in prices.keys() & model.constraints.keys():
-                prices[name][(rows, *map(slice, model.constraints[name].shape))] = (
-                    duals[:, model.constraints[name]] + 0.0
-                )
+                prices[name][_corner(rows, model.constraints[name])] = duals[:, model.constraints[name]] + 0.0
     return variables, prices

@@ -54,25 +54,39 @@ def sensitivities(policy: Policy, paths: int | Paths = 1000, *, seed: int = 0) -
     for start in range(0, len(chosen), size):
         own = compiled.lift(chosen[np.arange(start, start + size) % len(chosen)])
         with jax.enable_x64():
-            parts.append(np.asarray(_derivatives(program, values, shifts, route(compiled, own), definition.design, compiled.initial)))
+            parts.append(
+                np.asarray(
+                    _derivatives(program, values, shifts, route(compiled, own), definition.design, compiled.initial)
+                )
+            )
         report("sensitivities", min(start + size, len(chosen)), len(chosen))
     derivatives = definition.sign * np.vstack(parts)[: len(chosen)] + 0.0
     if not np.isfinite(derivatives).all():
         simulate(policy, chosen)
-        raise InputError("a derivative is not finite, since a stage is too degenerate; compare `with_design` runs instead")
+        raise InputError(
+            "a derivative is not finite, since a stage is too degenerate; compare `with_design` runs instead"
+        )
     found = [Estimate.of(column, chosen.probabilities) for column in derivatives.T]
-    table = {"value": definition.design, "derivative": [own.mean for own in found], "stderr": [own.stderr for own in found]}
+    table = {
+        "value": definition.design,
+        "derivative": [own.mean for own in found],
+        "stderr": [own.stderr for own in found],
+    }
     return pd.DataFrame(table, pd.Index(all_entry_names(definition.design_shapes, definition.labels), name="quantity"))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _derivatives(program: StageProgram, values: ValueFunction, shifts: Any, way: Route, design: Any, initial: Any) -> jax.Array:
+def _derivatives(
+    program: StageProgram, values: ValueFunction, shifts: Any, way: Route, design: Any, initial: Any
+) -> jax.Array:
     """(n_paths, n_design). `shifts` (n_nodes, n_design, capacity) move the intercepts of cuts."""
 
     def totals(change: jax.Array) -> jax.Array:
         moved = values
         if isinstance(values, Cuts) and shifts is not None:
-            moved = eqx.tree_at(lambda own: own.intercepts, values, values.intercepts + jnp.einsum("d,ndk->nk", change, shifts))
+            moved = eqx.tree_at(
+                lambda own: own.intercepts, values, values.intercepts + jnp.einsum("d,ndk->nk", change, shifts)
+            )
         return follow(program, "auto", 0.0, moved, way, design + change, initial).totals
 
     return jax.jacfwd(totals)(jnp.zeros_like(design))

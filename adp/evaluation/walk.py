@@ -8,7 +8,7 @@ import numpy as np
 from adp.model.compiled import Compiled
 from adp.model.diagnosis import require_solved
 from markov.paths import ENDED, Paths
-from policies.greedy import Rule
+from policies.greedy import Rule, remembering
 from policies.stage.answers import Queries
 from policies.stage.solve import Solution
 
@@ -36,7 +36,7 @@ def decide(compiled: Compiled, rule: Rule, queries: Queries) -> Solution:
 def walk(compiled: Compiled, rule: Rule, paths: Paths) -> Iterator[Step]:
     """Follow `paths` of the compiled graph from the initial state."""
     states, weights = np.tile(compiled.initial, (len(paths), 1)), compiled.graph._weights(paths.nodes)
-    previous = np.full(len(paths), compiled.graph.n_nodes)
+    previous, rule = np.full(len(paths), compiled.graph.n_nodes), remembering(rule)
     for number, nodes in enumerate(paths.nodes.T):
         # Neighbours with like outcomes share most of a basis.
         rows = np.argsort(nodes if paths.outcomes is None else paths.outcomes[:, number], kind="stable")
@@ -88,11 +88,12 @@ class Surprises(NamedTuple):
 def surprises(compiled: Compiled, rule: Rule, paths: Paths) -> Surprises:
     """Solves every outcome at every step of `paths`, which must follow the graph's own distribution."""
     found = Surprises(np.zeros(len(paths)), np.zeros((*paths.nodes.shape, len(compiled.initial))), np.zeros(len(paths)))
+    ahead = remembering(rule)
     for step in walk(compiled, rule, paths):
         cases, index = np.unique(np.column_stack([step.previous, step.queries.state]), axis=0, return_inverse=True)
         means = np.empty(len(cases))
         for rows, _, chances, queries in following(compiled, cases[:, 0].astype(int), cases[:, 1:]):
-            means[rows] = decide(compiled, rule, queries).value.reshape(len(rows), -1) @ chances
+            means[rows] = decide(compiled, ahead, queries).value.reshape(len(rows), -1) @ chances
         found.costs[step.rows] += step.weights * step.solution.cost
         found.states[step.rows, step.number] = step.queries.state
         found.values[step.rows] += step.weights * (step.solution.value - means[index.ravel()])

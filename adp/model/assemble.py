@@ -108,7 +108,7 @@ def _name_parameters(
     parameters: dict[int, cp.Parameter], graph: Graph, data: dict[str, np.ndarray]
 ) -> tuple[dict[int, str], dict[str, np.ndarray]]:
     """Each parameter's name by its id, and the design quantities' values."""
-    names, design = {}, {}
+    names, design = dict[int, str](), dict[str, np.ndarray]()
     for position, (key, parameter) in enumerate(parameters.items()):
         names[key] = name = f"parameter {position}" if is_unnamed(parameter) else parameter.name()
         if name in graph.fields or name in data:

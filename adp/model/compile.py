@@ -78,7 +78,7 @@ def compile_stage(
         raise InputError(f"{where}: a constant is NaN or infinite; only an inequality's bound may be infinite")
     new_row = np.where(keep, np.cumsum(keep) - 1, -1)
     return StageModel(
-        diagonalised(structure, *_hessian(compiled, place, sources), where),
+        diagonalised(where, structure, *_hessian(compiled, place, sources)),
         {name: new_row[rows_of(row)] for name, row in constraints.items() if row.id in rows},
         terms.where(terms.has_row & is_probe[terms.row]),
         {name: rows_of(probe) for name, probe in probes.items()},

@@ -9,7 +9,7 @@ from adp.model.compiled import Compiled
 from adp.model.definition import StageModel, all_entry_names, entry_names
 from markov.errors import InputError
 from policies.stage.answers import Queries, Status
-from policies.stage.library import new_highs, verdict
+from policies.stage.library.linear import new_highs, verdict
 from policies.stage.program import StageProgram
 from policies.stage.structure import Part
 

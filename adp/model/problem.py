@@ -140,7 +140,7 @@ class Problem:
         return int(self._definition.node_model[self.graph._index(node)])
 
     def parameters(self, node: str | int, observation: Mapping[str, ArrayLike] | None = None) -> np.ndarray:
-        """Parameter vectors for `solve`: (n_parameters,) for an `observation`, else one row for each of the node's outcomes.
+        """Parameter vectors for `solve`: (n_parameters,) for an `observation`, else a row for each outcome.
 
         Each is the outcome, then the stage's data, then the design quantities.
         """

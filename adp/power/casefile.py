@@ -89,7 +89,7 @@ def _read(path: Path, kinds: dict[str, type[Component]], is_nested: bool) -> Sys
     try:
         if not isinstance(tree.get("horizon"), dict):
             raise InputError("the table [horizon] is missing")
-        head = {"name": path.stem} | {key: tree[key] for key in _HEAD if key in tree}
+        head: dict[str, Any] = {"name": path.stem} | {key: tree[key] for key in _HEAD if key in tree}
         head["notes"] = _listed(head.get("notes", [])) + notes
         return System(horizon=Horizon(**tree["horizon"]), components=components, origin=str(path), **head)
     except InputError as error:

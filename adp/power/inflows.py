@@ -138,7 +138,7 @@ class Inflows(Source):
             if self.model in FORMS:
                 model: Any = Autoregression(self.lags, self.model, self.n_outcomes).fit(fitted)
                 process = InflowProcess(model, periods)
-                graph, notes = process.graph, ()
+                graph, notes = process.graph, tuple[str, ...]()
             else:
                 model, process = InflowChain(self._states(whole, sites), self.seasonal).fit(fitted), None
                 graph, notes = model.graph(periods, start=self.start), model.notes_
@@ -164,7 +164,7 @@ class Inflows(Source):
         for name, constraint in process.constraints.items():
             stage.constrain(name, constraint, sites)
         inflow = process.inflow
-        if self.model == "additive":
+        if self.model == "additive" and self.negative_cost_per_hm3:
             made_up = cp.Variable(len(sites), nonneg=True)
             stage.output("made_up_inflow_m3s", made_up, sites)
             stage.constrain("inflow lower bound", (inflow := inflow + made_up) >= 0, sites)

@@ -2,9 +2,10 @@
 
 from typing import Annotated, Any, ClassVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from markov.errors import InputError, unknown
+from markov.outcomes import finite_array
 
 
 def _plain_number(value: Any) -> Any:
@@ -14,7 +15,11 @@ def _plain_number(value: Any) -> Any:
     return value
 
 
-Number = Annotated[float, BeforeValidator(_plain_number), Field(allow_inf_nan=False)]
+def _moderate(value: float) -> float:
+    return float(finite_array("it", value))
+
+
+Number = Annotated[float, BeforeValidator(_plain_number), Field(allow_inf_nan=False), AfterValidator(_moderate)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Positive = Annotated[Number, Field(gt=0)]
 Share = Annotated[Number, Field(ge=0, le=1)]

@@ -4,10 +4,10 @@ import dataclasses
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import InstanceOf, model_validator
+from pydantic import AfterValidator, InstanceOf, model_validator
 
 from adp.model.problem import Problem
 from adp.power.builder import Shared, StageBuilder
@@ -48,12 +48,12 @@ class System(Table):
     """
 
     horizon: Horizon
-    components: tuple[InstanceOf[Component], ...]
+    components: Annotated[Sequence[InstanceOf[Component]], AfterValidator(tuple)]
     name: str = "system"
     description: str = ""
     currency: str = "USD"
     objective: Literal["cost", "profit"] = "cost"
-    notes: tuple[str, ...] = ()
+    notes: Annotated[Sequence[str], AfterValidator(tuple)] = ()
     settings: dict[str, dict[str, Any]] = {}  # noqa: RUF012
     origin: str = ""
 
@@ -164,7 +164,7 @@ class System(Table):
         )
 
     def _stage(self, stage: StageBuilder, extensions: Sequence[Extension]) -> Any:
-        for kind in sorted(dict.fromkeys(map(type, self.components)), key=lambda own: own.order):
+        for kind in sorted(dict.fromkeys(type(own) for own in self.components), key=lambda own: own.order):
             kind.add_all([own for own in self.components if type(own) is kind], stage)
         for extend in extensions:
             extend(stage)

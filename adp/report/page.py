@@ -90,13 +90,14 @@ def page(comparisons: Sequence[Comparison], plots: Mapping[str, Plot], extras: M
     """The first comparison is the one that is plotted. `extras` are further tables by title."""
     main, problem = comparisons[0], comparisons[0].problem
     figures = "".join(
-        f'<figure><img alt="{html.escape(plot.caption)}" src="data:image/png;base64,{base64.b64encode(plot.png).decode()}">'
+        f'<figure><img alt="{html.escape(plot.caption)}" '
+        f'src="data:image/png;base64,{base64.b64encode(plot.png).decode()}">'
         f"{_tag('figcaption', plot.caption)}</figure>"
         for plot in plots.values()
     )
     penalised = extras["penalised bounds"].set_index("policy").to_dict("index") if "penalised bounds" in extras else {}
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax-adp", "jax", "cvxpy", "highspy", "numba", "numpy"))
-    graph = problem.graph
+    graph, unit = problem.graph, summary.scale_of(main).label
     facts = [
         f"Seed {main.seed}. {graph.n_stages:,} stages, {graph.n_nodes:,} nodes, {len(problem.state_names):,} states.",
         f"{int(main.to_frame()['fallbacks'].sum()):,} stage problems were solved again by the library solver.",
@@ -115,10 +116,7 @@ def page(comparisons: Sequence[Comparison], plots: Mapping[str, Plot], extras: M
             or ["Foresight, above, is the only bound."]
         ),
         _tag("h2", "Tail risk"),
-        _tag(
-            "p",
-            f"The mean of the worst 5% of paths, {f'in {unit}' if (unit := summary.scale_of(main).label) else 'by policy'}.",
-        ),
+        _tag("p", f"The mean of the worst 5% of paths{f', in {unit}' if unit else ''}."),
         _table(_tail_risk(comparisons)),
         *(_tag("h2", title.capitalize()) + _table(frame.map(_rounded)) for title, frame in extras.items()),
         _tag("h2", "Plots"),
@@ -127,9 +125,11 @@ def page(comparisons: Sequence[Comparison], plots: Mapping[str, Plot], extras: M
         _list([*facts, *problem.notes]),
     ]
     return (
-        f'<!doctype html><html lang=en><meta charset=utf-8><meta http-equiv=Content-Security-Policy content="{_POLICY}">'
+        "<!doctype html><html lang=en><meta charset=utf-8>"
+        f'<meta http-equiv=Content-Security-Policy content="{_POLICY}">'
         '<meta name=viewport content="width=device-width, initial-scale=1">'
-        f"{_tag('title', f'{problem.name}: policies compared')}<style>{_STYLE}</style><main>{''.join(body)}</main></html>"
+        f"{_tag('title', f'{problem.name}: policies compared')}<style>{_STYLE}</style>"
+        f"<main>{''.join(body)}</main></html>"
     )
 
 

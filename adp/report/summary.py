@@ -79,7 +79,8 @@ def bound_remarks(comparison: Comparison) -> list[str]:
             )
             if gap := training.gap:
                 remarks[-1] += (
-                    f" Its own gap to that is {max(gap.estimate, 0):.2%}, and at most {max(gap.upper_limit, 0):.2%} with {gap.confidence:.0%} confidence."
+                    f" Its own gap to that is {max(gap.estimate, 0):.2%}, "
+                    f"and at most {max(gap.upper_limit, 0):.2%} with {gap.confidence:.0%} confidence."
                 )
         if training.guarantee is not None:
             remarks.append(f"In the model, {name} is sure to reach {scale.amount(training.guarantee)} in expectation.")

@@ -78,7 +78,7 @@ def load_policy(path: PathLike, problem: Problem | None = None, *, family: Value
 
 def _decode_training(tree: Tree) -> Training:
     gap = tree["gap"] and Gap(**{key: value + 0 for key, value in tree["gap"].items()})
-    training = Training(**tree | {"gap": gap})
+    training = dataclasses.replace(Training(**tree), gap=gap)
     numbers = (training.predicted, training.bound, training.guarantee, training.seconds)
     counts = (training.iterations, training.stage_solves, training.fallbacks, training.seed)
     expect(all(isinstance(number, float | None) for number in numbers) and training.seconds >= 0, "the training log")

@@ -42,8 +42,8 @@ def _encode_model(model: StageModel) -> Tree:
         "is_inequality": model.structure.is_inequality,
         "terms": dict(zip(_TERMS, model.structure.terms)),
         "readout": dict(zip(_TERMS, model.readout)),
-        "constraints": model.constraints,
-        "outputs": model.outputs,
+        "constraints": {name: np.asarray(rows) for name, rows in model.constraints.items()},
+        "outputs": {name: np.asarray(rows) for name, rows in model.outputs.items()},
         "here_and_now": model.here_and_now,
     }
 

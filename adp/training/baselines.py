@@ -1,9 +1,9 @@
 """Policies that need no training: greedy on given values, myopic, lookahead and a fixed schedule."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from adp.evaluation.walk import decide
 from adp.model.compiled import Compiled
@@ -26,6 +26,8 @@ Values = Policy | ValueFunction | Sequence[ValueFunction]
 def as_stack(compiled: Compiled, values: Values) -> ValueFunction:
     """One value function for each node, from a policy, a stack or a list."""
     if isinstance(values, Sequence):
+        if not values:
+            raise InputError("the list of value functions is empty; give one for each node")
         values = type(values[0]).stack(values)
     stack = values.values if isinstance(values, Policy) else values
     try:
@@ -72,9 +74,8 @@ def train_lookahead(problem: Problem, *, horizon: int | None = 12, terminal: Val
     return Policy(problem, "lookahead", Training(), lookahead_rule(compiled, values, steps))
 
 
-def train_schedule(
-    problem: Problem, *, states: Sequence[str] | None = None, plan: ArrayLike | Policy | None = None
-) -> Policy:
+def train_schedule(problem: Problem, *, states: Sequence[str] | None = None, plan: Any = None) -> Policy:
+    """`plan` is an array (n_stages, n_held), or a policy whose outgoing states are copied."""
     compiled = problem._compiled
     held, values = state_indices(problem, states), keeping_values(compiled)
     if isinstance(plan, Policy):

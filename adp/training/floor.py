@@ -5,7 +5,7 @@ import numpy as np
 from adp.model.compiled import Compiled
 from markov.errors import InputError
 from policies.stage.answers import Status
-from policies.stage.library import solve_plain
+from policies.stage.library.afresh import solve_plain
 from policies.stage.program import Data
 
 Box = tuple[np.ndarray, np.ndarray]
@@ -19,7 +19,7 @@ def derive_floor(compiled: Compiled) -> np.ndarray:
     has_parent = np.isin(np.arange(graph.n_nodes), graph.transition[:-1].indices)
     if (open_nodes := np.flatnonzero(np.isinf(least) & has_parent)).size:
         entering = _entering(compiled, _reachable(compiled))
-        least[open_nodes] = [_least_by_solving(compiled, node, entering) for node in open_nodes]
+        least[open_nodes] = [_least_by_solving(compiled, node, entering) for node in open_nodes.tolist()]
     for node in np.flatnonzero(np.isinf(least) & has_parent):
         raise InputError(
             f"no bound on the future objective can be derived: node {graph.names[node]!r} is unbounded for some "

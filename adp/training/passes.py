@@ -11,8 +11,9 @@ from adp.training.risk import NestedRisk
 from markov.paths import ENDED, Paths
 from policies.stage import host
 from policies.stage.answers import Answers, PlaneTable, Queries, Status
+from policies.stage.library.runs import Memory
 
-Solver = Callable[[PlaneTable, Queries], Answers]
+Solver = Callable[[PlaneTable, Queries, Memory], Answers]
 
 
 class Passes:
@@ -24,13 +25,14 @@ class Passes:
         self.compiled, self.pool, self.risk, self.backend, self.solver = compiled, pool, risk, backend, solver
         self.program, self.tree = compiled.program, compiled.graph._branchings
         self.stage_solves = self.fallbacks = 0
+        self._memory = Memory()
         self._queries: dict[int, Queries] = {}
 
     def _solve(self, queries: Queries, is_needed: np.ndarray | bool = True, solver: Solver | None = None) -> Answers:
         if solver is None:
-            answers = host.solve_planes(self.program, self.pool.table, queries, self.backend)
+            answers = host.solve_planes(self.program, self.pool.table, queries, self.backend, self._memory)
         else:
-            answers = solver(self.pool.table, queries)
+            answers = solver(self.pool.table, queries, self._memory)
         self.stage_solves += len(answers.status)
         if answers.status.any():
             self.fallbacks += int((answers.status == Status.FALLBACK).sum())
@@ -44,6 +46,8 @@ class Passes:
         structures, costs = self.compiled.structure[nodes], np.zeros(nodes.shape)
         states = np.tile(self.compiled.initial, (len(nodes) + 1, len(paths), 1))
         for step, is_whole in enumerate((nodes != ENDED).all(axis=1).tolist()):
+            if not is_whole and (nodes[step] == ENDED).all():
+                break
             rows = slice(None) if is_whole else np.flatnonzero(nodes[step] != ENDED)
             answers = self._solve(
                 Queries(structures[step, rows], nodes[step, rows], parameters[step, rows], states[step, rows])
@@ -80,7 +84,7 @@ class Passes:
         """(n, n_outcomes, 1 + n_states) the value and gradient of every outcome at each state."""
         if group not in self._queries:
             self._queries[group] = self.compiled.outcome_queries(self.tree.groups[group].outcomes, states)
-        fixed = self._queries[group][:3]
+        fixed: tuple[np.ndarray, ...] = self._queries[group][:3]
         count = len(fixed[0])
         if len(states) > 1:
             fixed = tuple(np.concatenate([array] * len(states)) for array in fixed)

@@ -66,7 +66,7 @@ class CutPool:
         results: np.ndarray,
         state: np.ndarray,
     ) -> None:
-        """Cut at `state`. `results` (n_outcomes, 1 + n_states) are values and gradients; a NaN spoils only its parents."""
+        """Cut at `state`, from values and gradients (n_outcomes, 1 + n_states). A NaN spoils only its parents."""
         if most := _append(tuple(self.table), parents, weights, shifts, results, state):
             self.trials.setdefault(group, []).append(state)
             if most == self.table.intercepts.shape[1]:

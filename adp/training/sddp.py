@@ -131,7 +131,7 @@ def _resumed(
 
 
 class _Run:
-    """The state of training. Its random paths depend only on the seed and the iteration, so resuming changes nothing."""
+    """The state of training. Its paths depend only on the seed and the iteration, so a resumed run sees the same."""
 
     def __init__(self, start: Policy, risk: NestedRisk, backend: str, client: Any) -> None:
         self.start, self.compiled, self.backend = start, start.problem._compiled, backend

@@ -36,9 +36,7 @@ class _ShiftingPasses(Passes):
         return np.hstack([super()._results(queries, answers), own + inherited])
 
 
-def cuts_with_shifts(
-    compiled: Compiled, cuts: Cuts, trials: dict[int, np.ndarray]
-) -> tuple[Cuts, np.ndarray]:
+def cuts_with_shifts(compiled: Compiled, cuts: Cuts, trials: dict[int, np.ndarray]) -> tuple[Cuts, np.ndarray]:
     """The cuts made again at their trial states, and their intercepts' derivatives (n_nodes, n_design, capacity)."""
     n_states, n_design = len(compiled.initial), len(compiled.definition.design)
     floor = Cuts(np.zeros((len(cuts.count), n_states + n_design, 1)), cuts.intercepts[:, :1], np.ones_like(cuts.count))

@@ -1,6 +1,5 @@
 """One entry point for every policy class."""
 
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from adp.model.problem import Problem
 from adp.policy import Policy
 from adp.training.backward import fit_backward
 from adp.training.baselines import state_indices, train_lookahead, train_myopic, train_schedule
+from adp.training.option_types import check_option, option_types
 from adp.training.sddp import train_cuts
 from adp.training.tuning import tune
 from fitting.family import ValueFunction
@@ -34,14 +34,14 @@ def _quadratic(
 def _neural(problem: Problem, *, width: int = 16, steps: int = 600, seed: int = 0, **options: Any) -> Policy:
     require_count("width", width)
     require_count("steps", steps)
+    options.setdefault("sampling", "visited")
     family = Neural.zero(problem.program.n_states, width, steps, seed=seed)
-    return fit_backward(problem, family, "neural", **{"sampling": "visited", "seed": seed} | options)
+    return fit_backward(problem, family, "neural", seed=seed, **options)
 
 
 def _grid(problem: Problem, **options: Any) -> Policy:
-    return fit_backward(
-        problem, Grid.zero(problem.program.n_states), "grid", **{"sampling": "grid", "draws": None} | options
-    )
+    options = {"sampling": "grid", "draws": None} | options
+    return fit_backward(problem, Grid.zero(problem.program.n_states), "grid", **options)
 
 
 def _tuned(problem: Problem, *, start: Policy | str = "quadratic", seed: int = 0, **options: Any) -> Policy:
@@ -61,13 +61,11 @@ _TRAINERS: dict[str, tuple[Callable[..., Policy], ...]] = {
 }
 
 
-def options_of(policy: str | ValueFunction) -> list[str]:
-    """The options that `train` takes for a policy class."""
+def options_of(policy: str | ValueFunction) -> dict[str, Any]:
+    """The options that `train` takes for a policy class, and their types."""
     if not isinstance(policy, ValueFunction) and policy not in _TRAINERS:
         raise InputError(unknown("policy", policy, _TRAINERS))
-    functions = (fit_backward,) if isinstance(policy, ValueFunction) else _TRAINERS[policy]
-    parameters = [own for function in functions for own in inspect.signature(function).parameters.values()]
-    return list(dict.fromkeys(own.name for own in parameters if own.kind == own.KEYWORD_ONLY))
+    return option_types((fit_backward,) if isinstance(policy, ValueFunction) else _TRAINERS[policy])
 
 
 def train(problem: Problem, policy: str | ValueFunction = "cuts", *, seed: int = 0, **options: Any) -> Policy:
@@ -85,6 +83,8 @@ def train(problem: Problem, policy: str | ValueFunction = "cuts", *, seed: int =
     allowed, options = options_of(policy), problem._definition.settings.get(name, {}) | options
     for option in options.keys() - set(allowed):
         raise InputError(f"the policy {name!r}: " + unknown("option", option, allowed))
+    for option, value in options.items():
+        check_option(option, value, allowed[option])
     require_count("the seed", seed, least=0)
     if options.get("iterations") is not None:
         require_count("iterations", options["iterations"])

@@ -84,7 +84,7 @@ def _dates(keys: pd.DataFrame, source: str) -> pd.DatetimeIndex:
 def _from_dates(dates: pd.DatetimeIndex, source: str, n_periods: int | None) -> tuple[np.ndarray, np.ndarray, int]:
     steps = np.diff(np.unique(dates.to_numpy().astype("datetime64[D]"))).astype(int)
     spacing = np.median(steps) if steps.size else 0
-    years, weeks = dates.year.to_numpy(), (dates.dayofyear.to_numpy() - 1) // 7
+    years, weeks = dates.year.to_numpy(), (dates.day_of_year.to_numpy() - 1) // 7
     if 28 <= spacing <= 31 or (spacing == 1 and n_periods == MONTHS):
         return years, dates.month.to_numpy() - 1, MONTHS
     if spacing in (1, 7):

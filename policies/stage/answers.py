@@ -83,6 +83,13 @@ def empty_answers(program: StageProgram, count: int) -> Answers:
     )
 
 
+def store(answers: Answers, index: int | slice, answer: Answers, is_fallback: bool) -> None:
+    for array, value in zip(answers, answer):
+        array[index] = value
+    if is_fallback and answer.status == Status.SOLVED:
+        answers.status[index] = Status.FALLBACK
+
+
 def optimality_error(
     xp: Any,
     reductions: tuple[Any, Any],

@@ -4,17 +4,34 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from policies.stage.program import StageProgram
+from policies.stage.scaling import Scales
 from policies.stage.structure import ONE, Part, Structure, Terms
 
 
 def join_stages(
-    structures: Sequence[Structure], parents: Sequence[int], weights: Sequence[float], n_parameters: int
-) -> tuple[Structure, list[np.ndarray]]:
-    """One structure in which each stage starts from its parent's outgoing state, or from the incoming one if -1.
+    program: StageProgram, indices: Sequence[int], parents: Sequence[int], weights: Sequence[float]
+) -> tuple[StageProgram, list[np.ndarray]]:
+    """One program of the structures `indices`, each starting from its parent's outgoing state, or the incoming if -1.
 
     Stage k has its costs multiplied by `weights[k]`, and its parameters from `k * n_parameters`. Rows follow in order.
     The outgoing state is the last stage's. Also returns where each stage's columns went.
     """
+    structures = [program._structures[index] for index in indices]
+    joined, places = _join(structures, parents, weights, program.n_parameters)
+    # The stages keep their scales: choosing new ones for a long chain would take longer than solving it.
+    rows = np.concatenate([program._scales.rows[index, : own.n_rows] for index, own in zip(indices, structures)])
+    columns = np.empty(joined.n_columns)
+    for index, place in zip(indices, places):
+        columns[place] = program._scales.columns[index, : len(place)]
+    cost = program._scales.cost * 2.0 ** np.round(np.log2(max(min(weights), 1e-8)) / 2)
+    scales = Scales((rows if rows.size else np.ones(1))[None], columns[None], cost)
+    return StageProgram([joined], np.tile(program._typical, len(indices)), program._initial_state, scales), places
+
+
+def _join(
+    structures: Sequence[Structure], parents: Sequence[int], weights: Sequence[float], n_parameters: int
+) -> tuple[Structure, list[np.ndarray]]:
     n_states = structures[0].n_states
     places: list[np.ndarray] = []
     parts, n_rows, n_columns = [], 0, 2 * n_states

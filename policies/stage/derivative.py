@@ -76,7 +76,7 @@ def differentiable(
     lower, upper = (jnp.where(jnp.isfinite(bound), bound, 0.0) for bound in (form.lower, form.upper))
     cost = plain.objective(primal[: len(plain.cost)])
     conditions = (cost, future, reduced, shortfall, lower, upper)
-    frozen = stop_gradient((form._replace(matrix=form.matrix.entries), primal, dual, reduced, value.hessian(outgoing)))
+    frozen = stop_gradient((form._replace(matrix=form.matrix.entries), primal, dual, reduced, value.hessian(outgoing)))  # type: ignore[arg-type]
     is_vertex = isinstance(stack, Planes) and program._is_linear and not barrier
     respond = functools.partial(_respond, program, form.matrix[:-1], len(plain.cost), barrier, is_vertex)
     outputs = (answers.primal.T, answers.reduced.T, answers.dual.T, answers.cost, answers.future)
@@ -85,7 +85,7 @@ def differentiable(
 
 
 def _bound_weights(form: Form, primal: jax.Array, reduced: jax.Array, size: jax.Array, barrier: float) -> tuple:
-    """Which columns are pinned to a bound, how stiffly the others are held, and the share of that by the lower bound."""
+    """Which columns are pinned to a bound, how stiffly the others are held, and the lower bound's share of that."""
     below, above = primal - form.lower, form.upper - primal
     is_fixed = form.upper - form.lower <= 1e-12
     follows_lower = jnp.where(is_fixed, reduced >= 0, below <= above)

@@ -14,6 +14,7 @@ from fitting.family import ValueFunction
 from fitting.planes import Planes
 from policies.stage import backends, host
 from policies.stage.answers import Answers, PlaneTable, Queries, Status
+from policies.stage.library.runs import Memory
 from policies.stage.program import StageProgram
 from policies.stage.solve import Solution, choose_backend, unscale
 from policies.stage.threads import thread_map
@@ -21,12 +22,14 @@ from policies.stage.threads import thread_map
 _LIBRARY_CHUNK = 8
 
 
-def solve_all(program: StageProgram, stack: ValueFunction, queries: Queries, backend: str = "auto") -> Solution:
+def solve_all(
+    program: StageProgram, stack: ValueFunction, queries: Queries, backend: str = "auto", memory: Memory | None = None
+) -> Solution:
     """Certified solutions, in NumPy. `queries.node` indexes `stack`."""
     backend = choose_backend(program, stack, backend)
     if isinstance(stack, Planes) and backend != "interior":
         answers = host.solve_in_order(
-            program, PlaneTable(stack.slopes, stack.intercepts, stack.count), queries, backend
+            program, PlaneTable(stack.slopes, stack.intercepts, stack.count), queries, backend, memory
         )
     elif backend == "highs":
         answers = _in_chunks(functools.partial(_by_library, program), stack, queries, _LIBRARY_CHUNK)

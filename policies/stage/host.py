@@ -5,8 +5,10 @@ import itertools
 
 import numpy as np
 
-from policies.stage import library
-from policies.stage.answers import Answers, PlaneTable, Queries, Status, empty_answers
+from policies.stage.answers import Answers, PlaneTable, Queries, Status, empty_answers, store
+from policies.stage.library.afresh import solve_afresh
+from policies.stage.library.certificate import Future
+from policies.stage.library.runs import Memory, solve_in_runs
 from policies.stage.program import Data, StageProgram
 from policies.stage.simplex.batch import RUN_LENGTH, solve_batch
 from policies.stage.simplex.layout import lay_out
@@ -17,7 +19,6 @@ SIMPLEX_ROWS = 400
 
 # Queries times rows squared, above which a second thread repays its start.
 _THREADED_WORK = 40_000
-_HIGHS_RUN = 16
 
 
 def host_backend(program: StageProgram) -> str:
@@ -30,26 +31,33 @@ def _layout(program: StageProgram) -> tuple:
     return tuple(lay_out(program))
 
 
-def solve_planes(program: StageProgram, table: PlaneTable, queries: Queries, backend: str) -> Answers:
+def solve_planes(
+    program: StageProgram, table: PlaneTable, queries: Queries, backend: str, memory: Memory | None = None
+) -> Answers:
     """Certified answers to `queries`. Alike neighbours make it faster, and those of one node should be adjacent.
 
-    All arrays must be contiguous and writable, and the indices int64.
+    All arrays must be contiguous and writable, and the indices int64. HiGHS starts from the bases in `memory`.
     """
+    if backend == "highs":
+        return solve_in_runs(program, table, queries, memory or Memory())
     answers = empty_answers(program, len(queries.node))
-    run = _run_simplex if backend == "simplex" else _run_highs
-    if run(program, table, queries, answers):
-        for index in np.flatnonzero(answers.status == Status.FAILED):
-            future = _future(program, table, queries.node[index])
-            _store(answers, index, library.solve_afresh(program, *_problem(program, queries, index), future), True)
+    if _run_simplex(program, table, queries, answers):
+        for index in np.flatnonzero(answers.status == Status.FAILED).tolist():
+            future = Future.of(program, table, queries.node[index])
+            store(answers, index, solve_afresh(program, *_problem(program, queries, index), future), True)
     return answers
 
 
-def solve_in_order(program: StageProgram, table: PlaneTable, queries: Queries, backend: str) -> Answers:
+def solve_in_order(
+    program: StageProgram, table: PlaneTable, queries: Queries, backend: str, memory: Memory | None = None
+) -> Answers:
     """`solve_planes` for queries in any order."""
     order = np.lexsort((queries.node, queries.structure))
     in_order = (np.diff(order) > 0).all()
-    arranged = Queries._make(np.require(array, requirements="CW") if in_order else array[order] for array in queries)
-    answers = solve_planes(program, table, arranged, backend)
+    arranged = Queries._make(
+        np.require(array, requirements=["C", "W"]) if in_order else array[order] for array in queries
+    )
+    answers = solve_planes(program, table, arranged, backend, memory)
     return answers if in_order else Answers._make(array[order.argsort()] for array in answers)
 
 
@@ -60,9 +68,9 @@ def solve_quadratic(
     answers = empty_answers(program, len(wanted))
     for array in answers:
         array.fill(0)
-    for index in np.flatnonzero(wanted):
-        future = library.Future(slopes[index, None], np.zeros(1), hessians[index])
-        _store(answers, index, library.solve_afresh(program, *_problem(program, queries, index), future), False)
+    for index in np.flatnonzero(wanted).tolist():
+        future = Future(slopes[index, None], np.zeros(1), hessians[index])
+        store(answers, index, solve_afresh(program, *_problem(program, queries, index), future), False)
     return answers
 
 
@@ -71,26 +79,11 @@ def _problem(program: StageProgram, queries: Queries, index: int) -> tuple[int, 
     return structure, program._data(structure, queries.parameters[index], queries.state[index])
 
 
-def _future(program: StageProgram, table: PlaneTable, node: int) -> library.Future:
-    count, cost = table.count[node], program._scales.cost
-    return library.Future(
-        table.slopes[node, : program.n_states, :count].T * (program._state_scale / cost),
-        table.intercepts[node, :count] / cost,
-    )
-
-
-def _store(answers: Answers, index: int, answer: Answers, is_fallback: bool) -> None:
-    for array, value in zip(answers, answer):
-        array[index] = value
-    if is_fallback and answer.status == Status.SOLVED:
-        answers.status[index] = Status.FALLBACK
-
-
-def cold_starts(queries: Queries, backend: str) -> np.ndarray:
-    """The indices at which no basis is carried over, and the end."""
+def cold_starts(queries: Queries) -> np.ndarray:
+    """The indices at which the simplex carries no basis over, and the end."""
     is_cold = np.ones(len(queries.node) + 1, dtype=bool)
     is_cold[1:-1] = (queries.node[1:] != queries.node[:-1]) | (queries.structure[1:] != queries.structure[:-1])
-    is_cold[:: RUN_LENGTH if backend == "simplex" else _HIGHS_RUN] = True
+    is_cold[::RUN_LENGTH] = True
     return np.flatnonzero(is_cold)
 
 
@@ -99,25 +92,6 @@ def _run_simplex(program: StageProgram, table: PlaneTable, queries: Queries, ans
     arguments = _layout(program), tuple(table), tuple(queries), tuple(answers)
     if count == 1 or count * (program.n_rows + program.n_states) ** 2 < _THREADED_WORK or n_threads() == 1:
         return solve_batch(*arguments, 0, count)
-    starts = cold_starts(queries, "simplex")
+    starts = cold_starts(queries)
     cuts = np.unique(starts[np.searchsorted(starts, np.linspace(0, count, 4 * n_threads() + 1))]).tolist()
     return sum(thread_map(lambda span: solve_batch(*arguments, *span), list(itertools.pairwise(cuts))))
-
-
-def _run_highs(program: StageProgram, table: PlaneTable, queries: Queries, answers: Answers) -> int:
-    def run(span: tuple[int, int]) -> None:
-        future, model = _future(program, table, queries.node[span[0]]), None
-        for index in range(*span):
-            structure, data = _problem(program, queries, index)
-            if not program._is_linear or not np.isfinite(queries.state[index].sum() + queries.parameters[index].sum()):
-                _store(answers, index, library.solve_afresh(program, structure, data, future), False)
-                continue
-            model = model or library.WarmModel(program, structure, data)
-            model.update(data)
-            if answer := library.certified(program, structure, data, future, model.solve(future)):
-                _store(answers, index, answer, False)
-            else:
-                answers.status[index], model = Status.FAILED, None
-
-    thread_map(run, list(itertools.pairwise(cold_starts(queries, "highs").tolist())))
-    return int((answers.status == Status.FAILED).sum())

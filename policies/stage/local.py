@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from fitting.family import ValueFunction
+from fitting.family import Array, ValueFunction
 from fitting.planes import Planes
 from policies.stage.interior.form import Form, with_planes
 from policies.stage.interior.mehrotra import Smooth
@@ -19,7 +19,7 @@ def evaluator(
     """The scaled value of each query's node, or a `transform` of it such as `jax.grad`, at states (n_states, batch)."""
     members = stack.take(nodes)
 
-    def scaled(state: jax.Array, member: ValueFunction) -> jax.Array:
+    def scaled(state: jax.Array, member: ValueFunction) -> Array:
         return member(state * program._state_scale) / program._scales.cost
 
     return lambda states: jnp.moveaxis(jax.vmap(transform(scaled))(states.T, members), 0, -1)

@@ -35,13 +35,19 @@ class StageProgram:
         The columns are the outgoing state, the incoming state, then all other variables.
     """
 
-    def __init__(self, structures: Sequence[Structure], typical: np.ndarray, initial_state: np.ndarray) -> None:
-        """`typical` (n_parameters,) and `initial_state` (n_states,) only guide the scaling."""
+    def __init__(
+        self,
+        structures: Sequence[Structure],
+        typical: np.ndarray,
+        initial_state: np.ndarray,
+        scales: Scales | None = None,
+    ) -> None:
+        """`typical` (n_parameters,) and `initial_state` (n_states,) only guide the choice of `scales`."""
         self._structures, self._typical, self._initial_state = tuple(structures), typical, initial_state
         self.n_states, self.n_parameters = structures[0].n_states, len(typical)
         self.n_rows = max(1, *(own.n_rows for own in structures))
         self.n_columns = max(own.n_columns for own in structures)
-        self._scales: Scales = choose_scales(structures, (self.n_rows, self.n_columns), typical, initial_state)
+        self._scales = scales or choose_scales(structures, (self.n_rows, self.n_columns), typical, initial_state)
         self._state_scale = self._scales.columns[0, : self.n_states].copy()
         entries = Terms.join(*(own.terms.where(own.terms.part == Part.MATRIX) for own in structures))
         self._pattern = np.unique(entries.row * self.n_columns + entries.column)

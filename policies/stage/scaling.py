@@ -37,7 +37,7 @@ def choose_scales(
     structures: Sequence[Structure], shape: tuple[int, int], typical: np.ndarray, initial_state: np.ndarray
 ) -> Scales:
     """Minimise the scaled entries' logarithms (after Curtis and Reid), reweighted so that outliers count little."""
-    n_states, (n_rows, n_columns) = structures[0].n_states, shape
+    n_states, n_rows = structures[0].n_states, shape[0]
     # The unknowns are the logarithms of the cost scale, the states' scales, then each structure's own.
     row_unknown = 1 + n_states + np.arange(len(structures) * sum(shape)).reshape(len(structures), -1)
     row_unknown, column_unknown = row_unknown[:, :n_rows], row_unknown[:, n_rows:]

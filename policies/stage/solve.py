@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from fitting.family import ValueFunction
@@ -136,7 +137,7 @@ def _solve(program: StageProgram, backend: str, barrier: float, stack: ValueFunc
 def unscale(program: StageProgram, structure: Any, answers: Answers) -> Solution:
     """A batch of answers in the user's units, in NumPy or JAX as they come."""
     rows, columns, cost = program._scales
-    as_array = jnp.asarray if isinstance(structure, jax.Array) else lambda table: table
+    as_array: Callable = jnp.asarray if isinstance(structure, jax.Array) else np.asarray
     rows, columns = as_array(rows)[structure], as_array(columns)[structure]
     decisions, reduced = answers.primal * columns, answers.reduced * cost / columns
     return Solution(

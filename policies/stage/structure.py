@@ -50,7 +50,7 @@ class Terms(NamedTuple):
         return cls._make(map(np.concatenate, zip(*groups)))
 
     def where(self, mask: np.ndarray) -> Self:
-        return self._make(array[mask] for array in self)
+        return self._make(array[mask] for array in self)  # type: ignore[arg-type, call-arg]
 
     @property
     def has_row(self) -> np.ndarray:
@@ -165,7 +165,7 @@ def extract_bounds(structure: Structure) -> tuple[Structure, RowMap]:
 
 
 def diagonalised(
-    structure: Structure, first: np.ndarray, second: np.ndarray, source: np.ndarray, weight: np.ndarray, where: str
+    where: str, structure: Structure, first: np.ndarray, second: np.ndarray, source: np.ndarray, weight: np.ndarray
 ) -> Structure:
     """Add `z @ H @ z / 2`, given by the terms of the symmetric H. Columns that H couples get its root as new rows."""
     coupled = np.unique(first[first != second])

@@ -170,7 +170,7 @@ class SubproblemReader:
         if (np.bincount(first.astype(int), weights * (first == second)) < 0).any():
             raise self.model.error("the quadratic objective is not convex; a squared term has the wrong sign")
         structure = diagonalised(
-            linear, first.astype(int), second.astype(int), np.full(len(first), ONE), weights, self.model.path
+            self.model.path, linear, first.astype(int), second.astype(int), np.full(len(first), ONE), weights
         )
         readout = [(Part.MATRIX, column, column, ONE, 1.0) for column in self.columns.values()]
         readout += [

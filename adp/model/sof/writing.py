@@ -26,7 +26,7 @@ def write_sof(problem: Problem, path: PathLike) -> None:
     """
     compiled = problem._compiled
     definition, graph = compiled.definition, compiled.graph
-    fields, subproblems, nodes = all_entry_names(graph.fields, definition.labels), dict[str, Json](), {}
+    fields, subproblems, nodes = all_entry_names(graph.fields, definition.labels), dict[str, Json](), dict[str, Json]()
 
     def support(node: int, values: np.ndarray) -> dict[str, float]:
         seen = dict(zip(fields, values.tolist()))
@@ -53,7 +53,7 @@ def write_sof(problem: Problem, path: PathLike) -> None:
         "state_variables": dict(zip(compiled.state_names, compiled.initial.tolist())),
         "successors": successors(graph.n_nodes),
     }
-    document = {"version": {"major": 1, "minor": 0}, "name": problem.name, "description": " ".join(problem.notes)}
+    document: Json = {"version": {"major": 1, "minor": 0}, "name": problem.name, "description": " ".join(problem.notes)}
     document |= {"root": root, "nodes": nodes, "subproblems": subproblems}
     if problem.history is not None:
         history = compiled.lift(problem.history)
@@ -67,7 +67,7 @@ def write_sof(problem: Problem, path: PathLike) -> None:
 
 def _column_names(model: StageModel, states: list[str], taken: set[str], labels: dict) -> list[str]:
     """The user's name for each column that is a variable, made distinct from all others."""
-    readout, names = model.readout, {}
+    readout, names = model.readout, dict[int | None, str]()
     plain = readout.where(
         (np.bincount(readout.row)[readout.row] == 1) & (readout.part == Part.MATRIX) & (readout.weight == 1)
     )

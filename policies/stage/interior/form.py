@@ -67,7 +67,7 @@ class Form(NamedTuple):
             whole.entries[own] if own.size else whole.entries,
         )
         by_column = (array[columns] for array in (self.cost, self.curvature, self.lower, self.upper))
-        return Form(matrix, self.rhs - whole.times(held), *by_column, self.constant)
+        return Form._make([matrix, self.rhs - whole.times(held), *by_column, self.constant])
 
     def objective(self, point: jax.Array) -> jax.Array:
         return ((self.cost + self.curvature * point / 2) * point).sum(axis=0) + self.constant

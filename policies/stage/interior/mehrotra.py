@@ -41,7 +41,7 @@ class _Box(NamedTuple):
     has_lower: jax.Array
     has_upper: jax.Array
     is_fixed: jax.Array
-    count: jax.Array
+    n_bounds: jax.Array
 
 
 class _Residuals(NamedTuple):
@@ -109,7 +109,7 @@ def _longest_step(box: _Box, point: Point, lack: _Residuals, step: Point) -> jax
 def _complementarity(box: _Box, point: Point, lack: _Residuals, step: Point, length: jax.Array | float) -> jax.Array:
     at_lower = (lack.below + length * step.primal) * (point.lower + length * step.lower)
     at_upper = (lack.above - length * step.primal) * (point.upper + length * step.upper)
-    return (total(at_lower + at_upper) / box.count)[None]
+    return (total(at_lower + at_upper) / box.n_bounds)[None]
 
 
 def _damping(value: Smooth, outgoing: jax.Array, move: jax.Array, block: jax.Array, stiffness: jax.Array) -> jax.Array:
@@ -157,7 +157,7 @@ def _advance(
 
 
 def minimise(form: Form, value: Smooth, barrier: float = 0.0) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Each problem's columns, row multipliers and `optimality_error`. With a `barrier` weight, the central point of that weight."""
+    """Each problem's columns, row multipliers and `optimality_error`; with a `barrier` weight, at its central point."""
     moving = np.setdiff1d(np.arange(len(form.cost)), form.matrix.fixed[form.matrix.fixed >= value.n_states])
     held = form.lower.at[moving].set(0.0)
     point, error = _minimise(form.restricted(moving, held), value, barrier)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from policies.stage.interior.form import Matrix
 
@@ -26,15 +25,30 @@ def fold(operation: Callable, array: jax.Array, axis: int = 0) -> jax.Array:
 total, largest = functools.partial(fold, jnp.add), functools.partial(fold, jnp.maximum)
 
 
-def inverse_root(matrices: jax.Array) -> jax.Array:
-    """R (n, n, batch) with `R.T @ R` the inverse of positive semidefinite `matrices`. Dependent rows are skipped."""
+def inverse_root(matrices: jax.Array, diagonal: jax.Array | None = None) -> jax.Array:
+    """R (n, n, batch) with `R.T @ R` the inverse of positive semidefinite `matrices`. Dependent rows are skipped.
+
+    LAPACK is avoided: jaxlib's batched Cholesky (0.10) deadlocks when as many threads call it as there are cores.
+    `diagonal` is the original one, if `matrices` is what is left after eliminating earlier rows.
+    """
     size = len(matrices)
-    identity = np.eye(size)[..., None]
-    diagonal = jnp.stack([matrices[k, k] for k in range(size)])
-    if size > _UNROLLED_ROWS:
-        shifted = matrices + identity * jnp.where(diagonal > 0, 10 * _DEPENDENT * diagonal, 1e100)[None]
-        factor = jnp.linalg.cholesky(jnp.moveaxis(shifted, -1, 0), symmetrize_input=False)
-        return jnp.moveaxis(solve_triangular(factor, jnp.broadcast_to(np.eye(size), factor.shape), lower=True), 0, -1)
+    diagonal = _diagonal(matrices) if diagonal is None else diagonal
+    if size <= _UNROLLED_ROWS:
+        return _eliminated(matrices, diagonal)
+    half = size // 2
+    first = inverse_root(matrices[:half, :half], diagonal[:half])
+    coupling = jnp.einsum("ikb,jkb->ijb", matrices[half:, :half], first)
+    second = inverse_root(matrices[half:, half:] - jnp.einsum("ikb,jkb->ijb", coupling, coupling), diagonal[half:])
+    corner = -jnp.einsum("ikb,klb,ljb->ijb", second, coupling, first)
+    return jnp.concatenate([jnp.pad(first, ((0, 0), (0, size - half), (0, 0))), jnp.hstack([corner, second])])
+
+
+def _diagonal(matrices: jax.Array) -> jax.Array:
+    return jnp.stack([matrices[k, k] for k in range(len(matrices))])
+
+
+def _eliminated(matrices: jax.Array, diagonal: jax.Array) -> jax.Array:
+    size = len(matrices)
     index = np.arange(size)[:, None]
 
     # Elimination in place: column k, once cleared, stores the same column of the inverse of the unit factor.
@@ -46,10 +60,10 @@ def inverse_root(matrices: jax.Array) -> jax.Array:
         return jnp.where(cleared, -multipliers[:, None], work - multipliers[:, None] * pivot_row[None])
 
     work = jax.lax.fori_loop(0, size - 1, eliminate, matrices)
-    pivots = jnp.stack([work[k, k] for k in range(size)])
+    pivots = _diagonal(work)
     usable = pivots > _DEPENDENT * diagonal
     scale = jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, pivots, 1.0)), 0.0)
-    return jnp.where(np.tri(size, k=-1, dtype=bool)[..., None], work, identity) * scale[:, None]
+    return jnp.where(np.tri(size, k=-1, dtype=bool)[..., None], work, np.eye(size)[..., None]) * scale[:, None]
 
 
 def apply(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
@@ -62,7 +76,7 @@ def _apply_inverse(root: jax.Array, vectors: jax.Array) -> jax.Array:
 
 
 class Factors(NamedTuple):
-    """The Hessian's inverse, as `block_root` on the first columns and `diagonal` on the rest, and the normal matrix's."""
+    """The Hessian's inverse (`block_root` on the first columns, `diagonal` on the rest), and the normal matrix's."""
 
     block_root: jax.Array
     diagonal: jax.Array
@@ -87,7 +101,7 @@ def factorise(matrix: Matrix, block: jax.Array, diagonal: jax.Array, is_pinned: 
 
 
 def _weighted_gram(matrix: Matrix, weights: jax.Array, skipped: int) -> jax.Array:
-    """`A @ diag(weights) @ A.T` over all but the first `skipped` columns, computing only entries that can be nonzero."""
+    """`A @ diag(weights) @ A.T` without the first `skipped` columns, computing only what can be nonzero."""
     pattern = matrix.shared != 0
     pattern[matrix.rows, matrix.columns] = True
     pattern[:, :skipped] = pattern[:, matrix.fixed] = False
@@ -100,7 +114,7 @@ def _weighted_gram(matrix: Matrix, weights: jax.Array, skipped: int) -> jax.Arra
     if isinstance(products, np.ndarray) and n_rows <= _UNROLLED_ROWS:
         table = np.zeros((n_rows * n_rows, len(weights)))
         table[first * n_rows + second, column - skipped] = products[:, 0]
-        return (table @ weights).reshape(n_rows, n_rows, -1)
+        return jnp.matmul(table, weights).reshape(n_rows, n_rows, -1)
     return jnp.zeros((n_rows, n_rows, weights.shape[1])).at[first, second].add(products * weights[column - skipped])
 
 

@@ -76,7 +76,7 @@ def refactor(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch) -
             best, size = np.int64(-1), PIVOT_TOLERANCE
             for position in range(len(basis.basic)):
                 if basis.side[basis.basic[position]] != BASIC and abs(scratch.pivot_column[position]) > size:
-                    best, size = position, abs(scratch.pivot_column[position])
+                    best, size = position, abs(scratch.pivot_column[position])  # type: ignore[assignment]
             if best < 0:
                 return False
             exchange(basis, best, column, scratch.pivot_column)

@@ -53,7 +53,7 @@ def _load(layout: Layout, problem: Problem, queries: Queries, index: int) -> int
         parameter = queries.parameters[index, source[k]]
         problem.flat[target[k]] += layout.weight[structure, k] * parameter
         if parameter != problem.parameters_seen[k]:
-            spoiled = max(spoiled, np.int64(layout.spoils[structure, k]))
+            spoiled = max(spoiled, np.int64(layout.spoils[structure, k]))  # type: ignore[assignment]
             problem.parameters_seen[k] = parameter
     for axis in range(layout.n_states):
         incoming = queries.state[index, axis] / layout.state_scale[axis]

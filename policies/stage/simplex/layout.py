@@ -15,7 +15,7 @@ from policies.stage.program import StageProgram
 from policies.stage.structure import Part
 
 # These kernels never allocate. Without reference counting on their many arrays they run several times faster.
-kernel: Any = numba.njit(
+kernel: Any = numba.njit(  # type: ignore[call-overload]
     _nrt=False, error_model="numpy", fastmath={"contract", "reassoc"}, no_cpython_wrapper=True, no_cfunc_wrapper=True
 )
 
@@ -136,7 +136,7 @@ def lay_out(program: StageProgram) -> Layout:
     )
 
 
-@numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+@numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
 def allocate(layout: Layout, capacity: int) -> tuple[Problem, Basis, Scratch]:
     """Working memory for one thread, for tables of up to `capacity` planes."""
     height, width, rhs = len(layout.row_start) - 1, len(layout.column_start) - 1, len(layout.row_column)

@@ -75,7 +75,7 @@ def _choose_entering(problem: Problem, scratch: Scratch, count: int, violation: 
             size = abs(scratch.pivot_row[column])
             relief += size * (problem.upper[column] - problem.lower[column])
             if size > best_size:
-                best, best_size = np.int64(column), size
+                best, best_size = np.int64(column), size  # type: ignore[assignment]
             candidates[k], ratios[k], loose[k] = candidates[end], ratios[end], loose[end]
             candidates[end] = column
             end += 1

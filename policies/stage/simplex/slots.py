@@ -67,7 +67,7 @@ def _renew_slot_row(layout: Layout, problem: Problem, basis: Basis, position: in
     for other in range(len(own)):
         column = np.int64(basis.basic[other])
         if column < layout.n_states or column == layout.n_columns:
-            entry = problem.entries[first + min(column, layout.n_states)]
+            entry = problem.entries[first + min(column, layout.n_states)]  # type: ignore[operator]
             for k in range(len(own)):
                 own[k] -= entry * basis.inverse[other, k]
     slack = problem.rhs[row] + basis.point[layout.n_columns]

@@ -1,0 +1,184 @@
+"""Papavasiliou et al.'s study of real-time storage dispatch, on SciGRID's German grid: Tables I to IV, figures 3 to 6.
+
+Usage: python experiments/germany.py [--quick] [--json]
+"""
+
+import contextlib
+import json
+import sys
+import time
+from pathlib import Path
+
+import germany_figures as figures
+import numpy as np
+import pandas as pd
+from common import arguments, peak_memory_gb, show
+from germany_system import (
+    ASSUMPTIONS,
+    forecast_data,
+    hourly_system,
+    plan_the_day,
+    read_grid,
+    real_time_system,
+    storage_plan,
+)
+
+import adp
+from adp import power
+
+STORAGE = ["pumped_hydro_mwh"]
+RECORDED = ["energy_mwh", "balance"]
+
+
+class UpperBounds(adp.StoppingRule):
+    """Stops at a certified gap, and keeps every estimate of the expected cost for figure 3."""
+
+    def __init__(self, tolerance: float, n_paths: int) -> None:
+        self.tolerance, self.n_paths, self.rows = tolerance, n_paths, []
+
+    def should_stop(self, progress: adp.Progress) -> bool:
+        if progress.iteration % 15:
+            return False
+        # Check k takes the share 2^-k of a 5% chance of error.
+        gap = progress.measure_gap(self.n_paths, 1 - 0.05 / 2 ** (len(self.rows) + 1))
+        self.rows.append((progress.iteration, gap.expected, gap.stderr, gap.upper_limit, progress.seconds))
+        return gap.upper_limit <= self.tolerance
+
+
+def error_of(model: adp.ForecastErrors, n_outcomes: int = 10) -> power.ForecastError:
+    fitted = {"constant": model.constant_, "persistence": model.persistence_, "spread": model.spread_}
+    return power.ForecastError(name="ratio", n_outcomes=n_outcomes, **fitted)
+
+
+def energy_scores() -> pd.DataFrame:
+    """Fitted on the first half of each series, and scored on the second."""
+    rows = {}
+    for name in ("wind", "solar"):
+        frame = forecast_data(name)
+        fitted, scored = frame.iloc[: len(frame) // 2], frame.iloc[len(frame) // 2 :]
+        scores = {
+            form: adp.ForecastErrors(form).fit(fitted).energy_scores(scored) for form in ("multiplicative", "additive")
+        }
+        scores["difference"] = scores["multiplicative"] - scores["additive"]
+        rows[name] = {key: str(adp.Estimate.of(own)) for key, own in scores.items()}
+    return pd.DataFrame(rows).T
+
+
+def policies(problem: adp.Problem, cuts: adp.Policy, plan: power.DayAhead, everything: bool) -> dict[str, adp.Policy]:
+    found = {"cuts": cuts, "schedule": adp.train(problem, "schedule", states=STORAGE, plan=storage_plan(plan))}
+    if everything:
+        found["lookahead"] = adp.train(problem, "lookahead", horizon=1)
+        found["stochastic hydro"] = adp.train(problem, "schedule", states=STORAGE, plan=cuts)
+    return found
+
+
+def costs(comparison: adp.Comparison) -> pd.DataFrame:
+    """In thousands of euros and MWh a day. Differences from `cuts` are paired."""
+    rows = {"foresight": {"cost": comparison.foresight.mean / 1e3, "stderr": comparison.foresight.stderr / 1e3}}
+    headings = comparison.simulations["cuts"].to_frame().query("name.str.startswith('energy_mwh')")["name"].unique()
+    for name, own in comparison.simulations.items():
+        energy = dict(zip(headings, own.variables["energy_mwh"].sum(axis=1).mean(axis=0)))
+        rows[name] = {"cost": own.estimate.mean / 1e3, "stderr": own.estimate.stderr / 1e3}
+        rows[name] |= {"fast-start MWh": energy["energy_mwh[fast start]"], "shed MWh": -energy["energy_mwh[surplus]"]}
+    for name, row in rows.items():
+        over, base = comparison.difference(name, "cuts"), comparison.simulations["cuts"].estimate.mean / 100
+        row |= {"% over cuts": over.mean / base} | dict(zip(("from", "to"), np.array(over.interval()) / base))
+    return pd.DataFrame(rows).T
+
+
+def size(policy: adp.Policy) -> dict[str, float]:
+    program, training = policy.problem.program, policy.training
+    found = {"columns": program.n_columns, "rows": program.n_rows, "states": program.n_states}
+    return found | {"iterations": training.iterations, "seconds": training.seconds}
+
+
+def lattice_sizes(system: power.System, plan: power.DayAhead, model: adp.ForecastErrors, quick: bool) -> pd.DataFrame:
+    """Table I and the nearest days: each lattice's cuts, on common paths of the finest."""
+    finest = real_time_system(system, plan, error_of(model, 100)).problem()
+    iterations, paths, rows = 10 if quick else 60, finest.graph.sample(50 if quick else 500), {}
+    for count in (4, 10, 20, 100):
+        trained = adp.train(real_time_system(system, plan, error_of(model, count)).problem(), iterations=iterations)
+        found = adp.simulate(adp.greedy(finest, trained), paths).estimate
+        rows[count] = {"seconds": trained.training.seconds, "gap %": 100 * trained.training.gap.estimate}
+        rows[count] |= {"cost": found.mean / 1e3, "stderr": found.stderr / 1e3}
+    return pd.DataFrame(rows).T.rename_axis("outcomes")
+
+
+def nearest_days(system: power.System, plan: power.DayAhead, model: adp.ForecastErrors) -> power.System:
+    """Each stage draws the ratio of one of the ten days whose forecast had the likest shape."""
+    whole = real_time_system(system, plan, error_of(model))
+    plants = [own for own in whole.components if isinstance(own, power.Renewable)]
+    shape = sum(own.capacity_mw * own.availability.values for own in plants) / sum(own.capacity_mw for own in plants)
+    days = power.Noise(
+        name="days",
+        relative=True,
+        values={f"{own.name}.availability": model.nearest_days(model.peak_ * shape) for own in plants},
+    )
+    kept = [own.replace(forecast_error=None) if own in plants else own for own in whole.components[:-1]]
+    return whole.replace(components=[*kept, days])
+
+
+def without_transmission(grid: power.System, model: adp.ForecastErrors, out: Path, quick: bool) -> dict[str, dict]:
+    system, tables, sizes = hourly_system(grid, 1), {}, {}
+    plan = plan_the_day(system, 60)
+    variants = {
+        "no transmission": real_time_system(system, plan, error_of(model)),
+        "no ramps either": real_time_system(system, plan, error_of(model), ramps=False),
+        "no transmission, nearest days": nearest_days(system, plan, model),
+    }
+    for title, variant in variants.items():
+        cuts = adp.train(problem := variant.problem(), iterations=50 if quick else 200)
+        chosen = policies(problem, cuts, plan, title == "no transmission")
+        if title == "no ramps either":
+            options = {"sampling": "visited", "n_samples": 32, "gradient_weight": 1.0}
+            chosen["quadratic"] = adp.train(problem, "quadratic", states=[*STORAGE, "ratio"], **options)
+        tables[title] = costs(adp.compare(problem, chosen, 20 if quick else 100, record=RECORDED))
+        sizes[title] = size(cuts)
+    show(pd.concat(tables), "Table III: thousand EUR a day", out / "table-3.csv")
+    show(lattice_sizes(system, plan, model, quick), "Table I, without transmission", out / "table-1.csv")
+    return sizes
+
+
+def with_transmission(
+    grid: power.System, model: adp.ForecastErrors, out: Path, quick: bool
+) -> tuple[adp.Comparison, dict]:
+    system = hourly_system(grid, 20 if quick else 228)
+    plan = plan_the_day(system, 240)
+    print(f"Day ahead: {plan.commitment.any().sum()} of {plan.commitment.shape[1]} plants run; gap {plan.gap:.2%}.")
+    rule, n_paths = UpperBounds(0.025, 16), 20
+    cuts = adp.train(
+        problem := real_time_system(system, plan, error_of(model)).problem(),
+        stop=rule,
+        iterations=75,
+        forward_paths=4,
+        gap_paths=0,
+    )
+    iteration, *_, limit, seconds = rule.rows[-1]
+    print(f"The gap is at most {limit:.2%}, with 95% confidence, after {iteration} iterations and {seconds:.0f} s.")
+    cuts.save(out / "cuts.adp")
+    found = adp.compare(problem, policies(problem, cuts, plan, True), n_paths, record=RECORDED)
+    dear = real_time_system(hourly_system(grid, 20 if quick else 228, 3000), plan, error_of(model)).problem()
+    dear_cuts = adp.train(dear, iterations=15, forward_paths=4, gap_paths=0)
+    again = adp.compare(dear, policies(dear, dear_cuts, plan, False), n_paths // 2, record=RECORDED)
+    tables = pd.concat({"base": costs(found), "fast start at 3000": costs(again)})
+    show(tables, "Table II: thousand EUR a day", out / "table-2.csv")
+    figures.bounds(cuts, rule.rows, out / "figure-3.png")
+    figures.reservoirs(found, out / "figure-4.png")
+    figures.dispatch(found, out / "figure-5.png")
+    figures.prices(found, out / "figure-6.png")
+    return found, size(cuts)
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__, json={"action": "store_true", "help": "print the main comparison as JSON"})
+    started = time.perf_counter()
+    with contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout):
+        grid, model = read_grid(), adp.ForecastErrors().fit(forecast_data("wind"))
+        print(*grid.notes, *ASSUMPTIONS, sep="\n")
+        show(energy_scores(), "Energy scores, in shares of the peak; lower is better", options.out / "scores.csv")
+        sizes = without_transmission(grid, model, options.out, options.quick)
+        comparison, sizes["full"] = with_transmission(grid, model, options.out, options.quick)
+        show(pd.DataFrame(sizes).T, "Table IV: sizes and training", options.out / "table-4.csv", 0)
+        print(f"In all {time.perf_counter() - started:.0f} s and {peak_memory_gb():.1f} GB.")
+    if options.json:
+        print(json.dumps(comparison.to_dict(), indent=1))

@@ -1,0 +1,78 @@
+"""What a library solver is given and what it claims, and the check of that claim."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from policies.stage.answers import TOLERANCE, Answers, PlaneTable, Status, n_slots, optimality_error
+from policies.stage.program import Data, StageProgram
+
+
+class Future(NamedTuple):
+    """A scaled value function, `max(intercepts + slopes @ x) + x @ hessian @ x / 2`, with a row of slopes a plane."""
+
+    slopes: np.ndarray
+    intercepts: np.ndarray
+    hessian: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, program: StageProgram, table: PlaneTable, node: int) -> "Future":
+        count, cost = table.count[node], program._scales.cost
+        slopes = table.slopes[node, : program.n_states, :count].T * (program._state_scale / cost)
+        return cls(slopes, table.intercepts[node, :count] / cost)
+
+
+class Attempt(NamedTuple):
+    """A solver's uncertified claim. `shares` are the multipliers of the planes listed in `planes`."""
+
+    status: Status
+    primal: np.ndarray = np.empty(0)
+    dual: np.ndarray = np.empty(0)
+    planes: np.ndarray = np.empty(0)
+    shares: np.ndarray = np.empty(0)
+
+
+def certified(program: StageProgram, structure: int, data: Data, future: Future, attempt: Attempt) -> Answers | None:
+    """The attempt as one answer, if it passes the certificate."""
+    if attempt.status != Status.SOLVED or not attempt.shares.max(initial=0) > 0:
+        return None
+    n_states, is_inequality = program.n_states, program._is_inequality[structure]
+    point = np.maximum(np.minimum(attempt.primal, data.upper), data.lower)
+    dual = np.where(is_inequality, np.minimum(attempt.dual, 0), attempt.dual)
+    shares = np.maximum(attempt.shares, 0) / np.maximum(attempt.shares, 0).sum()
+    heights = future.intercepts + future.slopes @ point[:n_states]
+    bend = np.zeros(n_states) if future.hessian is None else future.hessian @ point[:n_states]
+    gradient = data.cost + data.curvature * point
+    gradient[:n_states] += shares @ future.slopes[attempt.planes] + bend
+    flows, charges = data.matrix * point[program._columns], data.matrix * dual[program._rows]
+    residual = np.bincount(program._rows, flows, program.n_rows) - data.rhs
+    slack = np.where(is_inequality, np.maximum(-residual, 0), 0)
+    row_size = np.bincount(program._rows, np.abs(flows), program.n_rows) + np.abs(data.rhs)
+    reduced = gradient - np.bincount(program._columns, charges, program.n_columns)
+    column_size = np.abs(gradient) + np.bincount(program._columns, np.abs(charges), program.n_columns)
+    error = optimality_error(
+        np,
+        (np.sum, np.max),
+        point,
+        (data.lower, data.upper),
+        gradient,
+        dual,
+        (residual + slack, row_size),
+        (reduced, column_size),
+    )
+    slack_gap = heights.max() - shares @ heights[attempt.planes] - dual @ slack
+    error = np.maximum(error, slack_gap / (1 + np.abs(gradient * point).sum() + abs(heights.max())))
+    if not error <= TOLERANCE or (point - data.upper > TOLERANCE * (1 + np.abs(point))).any():
+        return None
+    active = np.argsort(-shares)[: n_slots(n_states)]
+    padding = (0, n_slots(n_states) - len(active))
+    return Answers(
+        point,
+        reduced,
+        dual,
+        (data.cost + data.curvature * point / 2) @ point + data.constant[0],
+        heights.max() + bend @ point[:n_states] / 2,
+        np.pad(attempt.planes[active], padding, constant_values=-1),
+        np.pad(shares[active], padding),
+        Status.SOLVED,
+    )

@@ -1,0 +1,112 @@
+import cvxpy as cp
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import adp
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@pytest.fixture(scope="module")
+def problem():
+    size, turbine, price = (
+        cp.Parameter(name=n, value=v) for n, v in [("size", 6.3), ("turbine", 2.9), ("price", 11.0)]
+    )
+    water, released = adp.State("water", [3.1, 1.7], 0, cp.hstack([size, 4])), cp.Variable(2, nonneg=True)
+    cheap, dear = cp.Variable(bounds=[0, 1.3]), cp.Variable(nonneg=True)
+    rows = [
+        water.outgoing <= water.incoming + cp.Parameter(2, name="inflow") - released,
+        released <= turbine,
+        cp.Parameter(name="yield") * released[0] + released[1] + cheap + dear == 5,
+    ]
+    outcomes = {"inflow": [[0.3, 0.45], [1.9, 1.25], [5.7, 2.65]], "yield": [0.93, 1.07, 1.21]}
+    return adp.Problem(adp.Stage(4 * cheap + price * dear, rows), water, adp.independent(outcomes, 5))
+
+
+def member(kind):
+    states = np.random.default_rng(0).uniform(0, [6.3, 4], (12 if kind == "cuts" else 100, 2))
+    empty = [7, 5] - states
+    samples = adp.Samples(
+        states, 0.6 * (empty**2).sum(axis=1) + 0.2 * empty.prod(axis=1), -1.2 * empty - 0.2 * empty[:, ::-1]
+    )
+    return {"cuts": adp.Cuts, "quadratic": adp.Quadratic, "neural": adp.Neural}[kind].zero(2).fit(samples)
+
+
+def assert_matches_central_differences(function, point, reference=None, step=1e-4):
+    """Along a random direction in each argument, in reverse mode."""
+    random, compiled = np.random.default_rng(1), jax.jit(reference or function)
+    gradients = jax.jit(jax.grad(function))(point)
+    for place, gradient in enumerate(gradients):
+        direction = jax.tree.map(lambda leaf: random.normal(size=np.shape(leaf)), point[place])
+        ends = [
+            compiled(
+                (
+                    *point[:place],
+                    jax.tree.map(lambda x, d, h=h: x + h * d, point[place], direction),
+                    *point[place + 1 :],
+                )
+            )
+            for h in (step, -step)
+        ]
+        found = float(sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, direction))))
+        assert abs(found) > 1e-3 and found == pytest.approx(float(ends[0] - ends[1]) / (2 * step), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("cuts", {"backend": "simplex"}),
+        ("cuts", {"backend": "highs"}),
+        ("cuts", {"backend": "interior"}),
+        ("cuts", {"smoothing": 0.05}),
+        ("quadratic", {"backend": "interior"}),
+        ("quadratic", {"backend": "highs"}),
+        ("neural", {}),
+    ],
+    ids=str,
+)
+def test_a_stages_derivatives_in_state_outcome_design_and_value(problem, kind, options):
+    numbers, rest = eqx.partition(member(kind), eqx.is_inexact_array_like)
+
+    def summary(point):
+        found = adp.solve(problem.program, eqx.combine(point[2], rest), point[0], point[1], **options)
+        return jnp.sum(found.value + 0.7 * found.cost + (found.state + 0.1 * found.gradient) @ np.array([1.0, -2]))
+
+    assert_matches_central_differences(summary, (np.array([2.2, 2.4]), problem.parameters(0), numbers))
+
+
+def test_only_smoothing_moves_a_linear_solution_with_its_costs(problem):
+    def outgoing(price, smoothing):
+        parameters = jnp.asarray(problem.parameters(0)[0]).at[3 + list(problem.design).index("price")].set(price)
+        return adp.solve(problem.program, member("cuts"), [1.0, 1.0], parameters, smoothing=smoothing).state.sum()
+
+    assert jax.grad(outgoing)(11.0, 0.0) == 0 and jax.grad(outgoing)(11.0, 0.5) < -1e-3
+
+
+def test_a_rollouts_gradient_under_jit_and_vmap(problem):
+    values, paths = adp.Quadratic.stack([member("quadratic")] * 5), problem.graph.sample(8)
+
+    def mean_cost(point, backend="auto"):
+        def from_state(state):
+            return adp.rollout(
+                problem, point[0], paths, design=point[1], initial_state=state, backend=backend
+            ).totals.mean()
+
+        return jax.vmap(from_state)(point[2]).sum()
+
+    # Near a bound, differences magnify the interior point's tolerance; the library's is a hundred times finer.
+    point = values, problem.design, np.array([[3.1, 1.7], [0.4, 2.2]])
+    assert_matches_central_differences(mean_cost, point, lambda own: mean_cost(own, "highs"))
+    expected = adp.simulate(adp.greedy(problem, values), paths).totals
+    np.testing.assert_allclose(adp.rollout(problem, values, paths).totals, expected, rtol=1e-6)
+
+
+def test_sensitivities_match_retraining(problem):
+    table = adp.sensitivities(adp.train(problem, iterations=600), 20_000)
+    for name, value in problem.design.items():
+        ends = [adp.deterministic_equivalent(problem.with_design({name: value + step})) for step in (1e-4, -1e-4)]
+        found, error = table.loc[name, ["derivative", "stderr"]]
+        assert abs(found - (ends[0] - ends[1]) / 2e-4) < 3 * error < abs(found) / 5

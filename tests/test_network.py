@@ -1,0 +1,104 @@
+import shutil
+
+import numpy as np
+import pytest
+
+import adp
+from adp import power
+
+pypsa = pytest.importorskip("pypsa")
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+
+
+@pytest.fixture(scope="module")
+def network():
+    random, own = np.random.default_rng(0), pypsa.Network()
+    own.set_snapshots(range(4))
+    own.snapshot_weightings.loc[:] = 2.0
+    for bus in range(6):
+        own.add("Bus", str(bus), v_nom=380 if bus < 4 else 220, x=bus, y=bus % 2)
+        own.add("Load", str(bus), bus=str(bus), p_set=random.uniform(20, 120, 4))
+        own.add("Generator", f"gas {bus}", bus=str(bus), p_nom=200, marginal_cost=20 + 13 * bus, p_min_pu=0.02)
+    for name, (a, b) in enumerate([(0, 1), (1, 2), (2, 3), (3, 0), (0, 1)]):
+        kind = {"type": "Al/St 240/40 4-bundle 380.0", "length": 30 + 20 * name, "num_parallel": 1 + name % 2}
+        own.add("Line", str(name), bus0=str(a), bus1=str(b), s_nom=90, s_max_pu=0.7, **kind)
+    own.add("Line", "low", bus0="4", bus1="5", x=12, s_nom=40)
+    own.add("Transformer", ["0", "1"], bus0=["0", "2"], bus1=["4", "5"], x=[0.1, 0.15], s_nom=[80, 60])
+    own.add("Link", "cable", bus0="0", bus1="3", p_nom=15, p_min_pu=-0.5)
+    own.add("Generator", "wind", bus="1", p_nom=400, p_max_pu=[0.9, 0.1, 0.7, 0.0], marginal_cost=1)
+    own.add("Generator", "coal", bus="3", p_nom=150, marginal_cost=9, ramp_limit_up=0.1, ramp_limit_down=0.2)
+    storage = {"max_hours": 3, "efficiency_store": 0.9, "efficiency_dispatch": 0.8, "state_of_charge_initial": 10}
+    own.add("StorageUnit", "lake", bus="1", p_nom=40, marginal_cost=2, carrier="PHS", **storage)
+    return own
+
+
+@pytest.fixture(scope="module")
+def folder(network, tmp_path_factory):
+    network.export_to_csv_folder(path := tmp_path_factory.mktemp("grid"))
+    return path
+
+
+def assert_same_power_flow(network, system, found):
+    """PyPSA's linear power flow of our injections gives our flows."""
+    seen = {name: own[0, :, :, 0] for name, own in found.variables.items() if own.ndim == 4}
+    names = {
+        kind: [own.name for own in system.components if own.section == kind]
+        for kind in ("thermal", "renewable", "pumped_hydro", "line")
+    }
+    solved, flows = network.copy(), dict(zip(names["line"], seen["flow_mw"].T))
+    solved.generators_t.p_set = solved.generators_t.p_set.reindex(columns=names["thermal"] + names["renewable"])
+    solved.generators_t.p_set[:] = np.hstack([seen["thermal_mw"], seen["renewable_mw"]])
+    solved.storage_units_t.p_set = solved.storage_units_t.p_set.reindex(columns=names["pumped_hydro"])
+    solved.storage_units_t.p_set[:] = seen["pumped_hydro_discharge_mw"] - seen["pumped_hydro_charge_mw"]
+    for name in solved.links.index:
+        solved.links_t.p_set[name] = flows[f"link {name}"]
+    solved.lpf()
+    for kind, table in (("line", solved.lines_t.p0), ("transformer", solved.transformers_t.p0)):
+        np.testing.assert_allclose(np.transpose([flows[f"{kind} {name}"] for name in table]), table, atol=1e-3)
+
+
+def test_cost_prices_and_flows_equal_pypsas(network, folder):
+    system, solved = power.read_pypsa(folder), network.copy()
+    solved.optimize(log_to_console=False)
+    found = adp.simulate(adp.train(system.problem(), "lookahead", horizon=None), 1, record=True)
+    assert found.totals[0] == pytest.approx(solved.objective, rel=1e-6)
+    np.testing.assert_allclose(found.prices["balance"][0, 0, :, 0], solved.buses_t.marginal_price.iloc[0], atol=1e-3)
+    assert_same_power_flow(network, system, found)
+
+
+def test_the_german_grid_costs_and_flows_as_in_pypsa(data):
+    network, system = pypsa.Network(data / "germany" / "scigrid-de"), power.read_pypsa(data / "germany" / "scigrid-de")
+    assert_same_power_flow(
+        network, system, adp.simulate(adp.train(problem := system.problem(), "myopic"), 1, record=True)
+    )
+    network.optimize(log_to_console=False)
+    assert adp.deterministic_equivalent(problem) == pytest.approx(network.objective, rel=1e-7)
+
+
+def test_what_is_not_modelled_is_named(network, tmp_path):
+    own = network.copy()
+    own.add("Store", "tank", bus="0", e_nom=5)
+    own.add("Link", "lossy", bus0="0", bus1="1", p_nom=5, efficiency=0.9)
+    own.storage_units.standing_loss = 0.01
+    own.export_to_csv_folder(tmp_path)
+    notes = " ".join(power.read_pypsa(tmp_path).notes)
+    assert all(part in notes for part in ("stores.csv", "1 links with losses", "standing_loss"))
+
+
+def test_a_bad_cell_names_its_file_row_and_value(folder, tmp_path):
+    file = shutil.copytree(folder, tmp_path / "grid") / "generators.csv"
+    file.write_text(file.read_text().replace("400.0", "lots"))
+    with pytest.raises(adp.InputError, match="generators.csv, row 'wind': p_nom = 'lots'"):
+        power.read_pypsa(file.parent)
+
+
+def test_reduction_to_one_bus_is_the_system_without_limits(folder):
+    system = power.read_pypsa(folder)
+    unlimited = system.with_fields(
+        {f"{own.name}.capacity_mw": 1e6 for own in system.components if own.section == "line"}
+    )
+    costs = [adp.deterministic_equivalent(power.reduce_network(system, count).problem()) for count in (1, 3, 6)]
+    assert costs[0] == pytest.approx(adp.deterministic_equivalent(unlimited.problem()))
+    assert (
+        costs[0] <= costs[1] and sum(own.section == "area" for own in power.reduce_network(system, 3).components) == 3
+    )

@@ -1,0 +1,72 @@
+import json
+
+import cvxpy as cp
+import jsonschema
+import known
+import numpy as np
+import pytest
+from random_graphs import KINDS, random_graph, random_problem
+
+import adp
+
+
+def round_trip(problem, path):
+    adp.write_sof(problem, path)
+    return adp.load_case(path)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_round_trip_keeps_the_optimum(kind, tmp_path):
+    graph = random_graph(kind, np.random.default_rng(5))
+    problem = random_problem(graph, maximise=kind == "tree", early=kind == "independent")
+    again = round_trip(problem, tmp_path / ("p.sof.json" + ".gz" * (kind == "markov")))
+    assert adp.deterministic_equivalent(again) == pytest.approx(adp.deterministic_equivalent(problem), rel=1e-9)
+
+
+def test_cycles_data_and_squares_survive_too(tmp_path):
+    cyclic = round_trip(known.costly_spill(), tmp_path / "c.sof.json")
+    assert adp.train(cyclic, iterations=30, gap_paths=0).training.bound == pytest.approx(119.167, abs=1e-3)
+    assert adp.deterministic_equivalent(
+        round_trip(known.three_stage_hydro(), tmp_path / "d.sof.json")
+    ) == pytest.approx(25000 / 3)
+    level = adp.State("level", 1.0)
+    cost = (level.outgoing - level.incoming - cp.Parameter(name="push")) ** 2 + level.outgoing**2
+    squares = adp.Problem(adp.Stage(cost), level, adp.independent({"push": [-1, 1]}, 2))
+    assert adp.deterministic_equivalent(round_trip(squares, tmp_path / "q.sof.json")) == pytest.approx(1.7)
+
+
+def test_a_written_case_meets_the_schema_and_keeps_its_history(data, uruguay, tmp_path):
+    again = round_trip(uruguay, path := tmp_path / "uruguay.sof.json")
+    np.testing.assert_allclose(adp.foresight(again, again.history[:3]), adp.foresight(uruguay, uruguay.history[:3]))
+    # The schema names MathOptFormat's by its address, which a test must not fetch.
+    schema = json.loads((data / "sof" / "sof-1.schema.json").read_text().replace('"$ref": "http', '"$comment": "http'))
+    jsonschema.Draft7Validator(schema).validate(json.loads(path.read_text()))
+
+
+def edited(tmp_path, change):
+    adp.write_sof(known.newsvendor(), path := tmp_path / "p.sof.json")
+    document = json.loads(path.read_text())
+    change(document)
+    path.write_text(json.dumps(document))
+    return path
+
+
+def test_an_integer_model_is_refused_by_name_unless_relaxed(tmp_path):
+    whole = {"function": {"type": "Variable", "name": "sold"}, "set": {"type": "Integer"}}
+    path = edited(tmp_path, lambda own: own["subproblems"]["model 1"]["subproblem"]["constraints"].append(whole))
+    with pytest.raises(adp.InputError, match="'sold' is integer"):
+        adp.read_sof(path)
+    assert adp.deterministic_equivalent(adp.read_sof(path, relax=True)) == pytest.approx(5)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda own: own["version"].update(minor=9), "only StochOptFormat 1.0"),
+        (lambda own: own["nodes"]["0:0"].update(sucessors={}), "did you mean 'successors'"),
+        (lambda own: own["nodes"]["1:0"]["realizations"].pop(), "nodes/1:0.*sum to 0.4"),
+    ],
+)
+def test_a_mistake_names_its_place(tmp_path, change, message):
+    with pytest.raises(adp.InputError, match=message):
+        adp.read_sof(edited(tmp_path, change))
