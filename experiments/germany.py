@@ -9,7 +9,10 @@ import sys
 import time
 from pathlib import Path
 
+from unittest import mock
+
 import germany_figures as figures
+import highspy
 import numpy as np
 import pandas as pd
 from common import arguments, peak_memory_gb, show
@@ -86,6 +89,28 @@ def costs(comparison: adp.Comparison) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
+def online(policy: adp.Policy, paths: adp.Paths) -> str:
+    """Decide three days, off the lattice, and time HiGHS's own warm solves within each decision."""
+    solves, decisions, run = [], [], highspy.Highs.run
+
+    def timed_run(model: highspy.Highs) -> highspy.HighsStatus:
+        started, status = time.perf_counter(), run(model)
+        solves.append(time.perf_counter() - started)
+        return status
+
+    with mock.patch.object(highspy.Highs, "run", timed_run):
+        for noises in paths.values[:3, :, 0] * 1.003:
+            state = None
+            for stage, noise in enumerate(noises):
+                started, state = time.perf_counter(), policy.decide(stage, state, {"ratio noise": noise}).state
+                decisions.append(time.perf_counter() - started)
+    return (
+        f"An online decision takes {1e3 * np.mean(decisions[1:]):.1f} ms, of which HiGHS's warm solve, with its "
+        f"{len(solves) / len(decisions):.1f} rounds of cuts, takes {1e3 * sum(solves[1:]) / len(decisions[1:]):.1f} ms. "
+        f"The first, cold, takes {1e3 * decisions[0]:.0f} ms."
+    )
+
+
 def size(policy: adp.Policy) -> dict[str, float]:
     program, training = policy.problem.program, policy.training
     found = {"columns": program.n_columns, "rows": program.n_rows, "states": program.n_states}
@@ -156,6 +181,7 @@ def with_transmission(
     iteration, *_, limit, seconds = rule.rows[-1]
     print(f"The gap is at most {limit:.2%}, with 95% confidence, after {iteration} iterations and {seconds:.0f} s.")
     cuts.save(out / "cuts.adp")
+    print(online(adp.load_policy(out / "cuts.adp"), problem.graph.sample(3)))
     found = adp.compare(problem, policies(problem, cuts, plan, True), n_paths, record=RECORDED)
     dear = real_time_system(hourly_system(grid, 20 if quick else 228, 3000), plan, error_of(model)).problem()
     dear_cuts = adp.train(dear, iterations=15, forward_paths=4, gap_paths=0)

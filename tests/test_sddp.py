@@ -192,7 +192,7 @@ def test_a_warm_start_keeps_no_cut_that_the_change_made_invalid():
         adp.Stage(size * (lack + cp.pos(lack - 1)), balance), water, adp.independent({"inflow": [1, 6]}, 5)
     )
     cheap = dear.with_design({"price": 1})
-    warm = adp.train(cheap, warm_start=adp.train(dear, iterations=100), iterations=1).training.bound
+    warm = adp.train(cheap, warm_start=adp.train(dear, iterations=500), iterations=1).training.bound
     assert warm == pytest.approx(adp.deterministic_equivalent(cheap))
     assert adp.train(cheap, iterations=1).training.bound < warm - 1e-3
 

@@ -84,7 +84,7 @@ def test_a_problem_without_a_solution_gives_its_status_and_nan(backend):
 
 
 def test_a_simplex_failure_falls_back_and_is_counted(monkeypatch):
-    def fail(layout, table, queries, answers, start, stop):
+    def fail(layout, table, queries, answers, start, stop, stride):
         answers[-1][start:stop] = Status.FAILED
         return stop - start
 

@@ -57,7 +57,9 @@ def _in_hindsight(compiled: Compiled, paths: Paths, prices: np.ndarray | None = 
     for kind, first in enumerate(firsts):
         steps = slice((structures[first] != ENDED).sum())
         program = _whole_path(compiled.program, tuple(structures[first, steps]), tuple(weights[first, steps]))
-        own, size = np.flatnonzero(kinds.ravel() == kind), max(_FLOATS_AT_ONCE // program.n_columns, 32)
+        own = np.flatnonzero(kinds.ravel() == kind)
+        own = own[(paths.values[own] * compiled.outcome_effects).sum(axis=(1, 2)).argsort(kind="stable")]
+        size = max(_FLOATS_AT_ONCE // program.n_columns, 32)
         for rows in np.split(own, range(size, len(own), size)):
             parameters = compiled.parameters(paths.nodes[rows, steps], paths.values[rows, steps])
             charged = np.zeros((*parameters.shape[:2], program.n_states)) if prices is None else prices[rows, steps]

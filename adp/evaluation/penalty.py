@@ -72,7 +72,9 @@ def _probe(
         solution = rule.decide(queries)
         if fallback is None:
             require_solved(compiled, queries, solution.status)
-        own = np.arange(len(rows)) * len(outcomes) + np.searchsorted(outcomes, taken[rows])
+        own = np.arange(len(rows)) * len(outcomes) + np.searchsorted(
+            compiled.outcome_rank[outcomes], compiled.outcome_rank[taken[rows]]
+        )
         chosen = Solution._make(array[own] for array in solution)
         means = [
             solution.value.reshape(len(rows), -1) @ chances,

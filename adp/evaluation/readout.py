@@ -56,8 +56,9 @@ def read(compiled: Compiled, wanted: Wanted, queries: Queries, solution: Solutio
     for index in np.unique(queries.structure) if variables or prices else ():
         model, rows = compiled.definition.models[index], np.flatnonzero(queries.structure == index)
         decisions, parameters = solution.decisions[rows], queries.parameters[rows]
-        for name in variables.keys() & model.outputs.keys():
-            variables[name][_corner(rows, model.outputs[name])] = model.read(name, decisions, parameters)
+        if names := tuple(name for name in variables if name in model.outputs):
+            for name, values in zip(names, model.read(names, decisions, parameters)):
+                variables[name][_corner(rows, model.outputs[name])] = values
         if prices:
             duals = compiled.row_maps[index].duals(solution.duals[rows], solution.reduced_costs[rows])
             duals = np.pad(

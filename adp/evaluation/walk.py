@@ -38,8 +38,9 @@ def walk(compiled: Compiled, rule: Rule, paths: Paths) -> Iterator[Step]:
     states, weights = np.tile(compiled.initial, (len(paths), 1)), compiled.graph._weights(paths.nodes)
     previous, rule = np.full(len(paths), compiled.graph.n_nodes), remembering(rule)
     for number, nodes in enumerate(paths.nodes.T):
-        # Neighbours with like outcomes share most of a basis.
-        rows = np.argsort(nodes if paths.outcomes is None else paths.outcomes[:, number], kind="stable")
+        rows = np.argsort(
+            nodes if paths.outcomes is None else compiled.outcome_rank[paths.outcomes[:, number]], kind="stable"
+        )
         rows = rows[nodes[rows] != ENDED]
         if not rows.size:
             return
@@ -62,9 +63,9 @@ def following(
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, Queries]]:
     """All that may follow `parents` (n,) from `states`, in batches.
 
-    Each is some of the rows, their sorted outcomes and its chances, and a query for each row and outcome, row by row.
+    Each is some of the rows, their outcomes and the chances of those, and a query for each row and outcome, row by row.
     """
-    tree, size = compiled.graph._branchings, max(_FLOATS_AT_ONCE // compiled.program.n_columns, 1)
+    tree, size = compiled.branchings, max(_FLOATS_AT_ONCE // compiled.program.n_columns, 1)
     for parent in np.unique(parents):
         branching = tree.groups[tree.group[parent]]
         chances = branching.weights[tree.row[parent]]

@@ -8,7 +8,7 @@ from adp.model import here_and_now
 from adp.model.definition import Definition, all_entry_names
 from markov.errors import InputError
 from markov.paths import Paths
-from markov.topology import Branching
+from markov.topology import Branching, Branchings
 from policies.stage.answers import Queries
 from policies.stage.program import StageProgram
 from policies.stage.structure import Part, extract_bounds
@@ -43,6 +43,26 @@ class Compiled:
         """(n_parameters,) the mean magnitude of each parameter where it is not zero."""
         parts = (self.graph.values, self.definition.data, self.definition.design[None])
         return np.concatenate([np.abs(part).sum(axis=0) / np.maximum((part != 0).sum(axis=0), 1) for part in parts])
+
+    @cached_property
+    def outcome_effects(self) -> np.ndarray:
+        """(n_values,) how much a unit of each random quantity moves the scaled data."""
+        return np.sum([abs(own).sum(axis=0) for own in self.program._maps], axis=0)[: self.graph.values.shape[1]]
+
+    @cached_property
+    def outcome_rank(self) -> np.ndarray:
+        """(n_outcomes,) an order, node by node, in which neighbours are alike and so share most of a basis."""
+        return np.lexsort((self.graph.values @ self.outcome_effects, self.graph._owners)).argsort()
+
+    @cached_property
+    def branchings(self) -> Branchings:
+        """The graph's, with the outcomes in that order."""
+        tree = self.graph._branchings
+        orders = [self.outcome_rank[own.outcomes].argsort() for own in tree.groups]
+        groups = [
+            Branching(own.parents, own.outcomes[k], own.weights[:, k].copy()) for own, k in zip(tree.groups, orders)
+        ]
+        return Branchings(groups, tree.group, tree.row)
 
     def lift(self, paths: Paths) -> Paths:
         """A user's paths as paths of `graph`."""

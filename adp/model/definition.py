@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,14 +34,21 @@ class StageModel:
     outputs: dict[str, np.ndarray]
     here_and_now: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
 
-    def read(self, name: str, decisions: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """The output `name` (n, ...) from `decisions` (n, n_columns) and `parameters` (n, n_parameters)."""
-        rows = self.outputs[name]
-        terms = self.readout.where((self.readout.row >= rows.min()) & (self.readout.row <= rows.max()))
+    @cached_property
+    def _readers(self) -> dict[tuple[str, ...], tuple[Terms, sparse.csr_array]]:
+        return {}
+
+    def read(self, names: tuple[str, ...], decisions: np.ndarray, parameters: np.ndarray) -> list[np.ndarray]:
+        """The outputs `names`, each (n, ...), from `decisions` (n, n_columns) and `parameters` (n, n_parameters)."""
+        if names not in self._readers:
+            rows = np.concatenate([self.outputs[name].ravel() for name in names])
+            terms = self.readout.where(np.isin(self.readout.row, rows))
+            entries = np.ones(len(terms.row)), (terms.row, np.arange(len(terms.row)))
+            self._readers[names] = terms, sparse.csr_array(entries, shape=(rows.max() + 1, len(terms.row)))
+        terms, summing = self._readers[names]
         amounts = terms.evaluated(parameters) * np.where(terms.part == Part.MATRIX, decisions[:, terms.column], -1.0)
-        entries = (np.ones(len(terms.row)), (terms.row - rows.min(), np.arange(len(terms.row))))
-        totals = sparse.csr_array(entries, shape=(np.ptp(rows) + 1, len(terms.row))) @ amounts.T
-        return totals.T[:, rows - rows.min()]
+        totals = (summing @ amounts.T).T
+        return [totals[:, self.outputs[name]] for name in names]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """A system's inflows: a record, real or synthetic, and the model that is fitted to it."""
 
+import dataclasses
 from typing import Annotated, Any, Literal, Self
 
 import cvxpy as cp
@@ -114,9 +115,17 @@ class Inflows(Source):
         if self.synthetic is not None:
             with self._blaming("synthetic"):
                 return self.synthetic._record()
+        if self.record is not None:
+            names = (
+                self.columns
+                if isinstance(self.columns, dict)
+                else {own: own for own in self.columns or self.record.sites}
+            )
+            with self._blaming("columns"):
+                return dataclasses.replace(self.record.select(list(names.values())), sites=tuple(names))
         with self._blaming("file"):
             n_periods = 12 if horizon.step == "month" else None
-            return self.record or read_record(
+            return read_record(
                 str(self.file), self.columns, n_periods=n_periods, decimal=self.decimal, day_first=self.day_first
             )
 

@@ -10,7 +10,7 @@ from adp.training.pool import CutPool
 from adp.training.risk import NestedRisk
 from markov.paths import ENDED, Paths
 from policies.stage import host
-from policies.stage.answers import Answers, PlaneTable, Queries, Status
+from policies.stage.answers import Answers, PlaneTable, Queries, Status, empty_answers, store
 from policies.stage.library.runs import Memory
 
 Solver = Callable[[PlaneTable, Queries, Memory], Answers]
@@ -23,7 +23,7 @@ class Passes:
         self, compiled: Compiled, pool: CutPool, risk: NestedRisk, backend: str, solver: Solver | None = None
     ) -> None:
         self.compiled, self.pool, self.risk, self.backend, self.solver = compiled, pool, risk, backend, solver
-        self.program, self.tree = compiled.program, compiled.graph._branchings
+        self.program, self.tree = compiled.program, compiled.branchings
         self.stage_solves = self.fallbacks = 0
         self._memory = Memory()
         self._queries: dict[int, Queries] = {}
@@ -34,27 +34,36 @@ class Passes:
         else:
             answers = solver(self.pool.table, queries, self._memory)
         self.stage_solves += len(answers.status)
-        if answers.status.any():
+        if np.count_nonzero(answers.status):
             self.fallbacks += int((answers.status == Status.FALLBACK).sum())
             require_solved(self.compiled, queries, answers.status * is_needed)
         return answers
 
     def forward(self, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
         """The outgoing states (n_steps, n_paths, n_states) along `paths`, and each path's cost."""
-        program, nodes = self.program, np.ascontiguousarray(paths.nodes.T)
-        parameters = np.ascontiguousarray(self.compiled.parameters(nodes, paths.values.swapaxes(0, 1)))
-        structures, costs = self.compiled.structure[nodes], np.zeros(nodes.shape)
-        states = np.tile(self.compiled.initial, (len(nodes) + 1, len(paths), 1))
-        for step, is_whole in enumerate((nodes != ENDED).all(axis=1).tolist()):
-            if not is_whole and (nodes[step] == ENDED).all():
-                break
-            rows = slice(None) if is_whole else np.flatnonzero(nodes[step] != ENDED)
-            answers = self._solve(
-                Queries(structures[step, rows], nodes[step, rows], parameters[step, rows], states[step, rows])
-            )
-            states[step + 1, rows] = answers.primal[:, : program.n_states] * program._state_scale
-            costs[step, rows] = answers.cost
-        return states[1:], (costs.T * self.compiled.graph._weights(paths.nodes)).sum(axis=1) * program._scales.cost
+        nodes, initial = paths.nodes.T.ravel(), self.compiled.initial
+        values = paths.values.swapaxes(0, 1).reshape(len(nodes), paths.values.shape[2])
+        queries, answers = self.compiled.queries(nodes, values, initial[None].repeat(len(nodes), axis=0)), None
+        if self.backend == "simplex" and nodes.min() != ENDED:
+            answers = host.solve_along_paths(self.program, self.pool.table, queries, len(paths))
+        if answers is None:
+            answers = self._step_by_step(queries, len(paths))
+        else:
+            self.stage_solves += len(nodes)
+        states = answers.primal[:, : len(initial)].reshape(-1, len(paths), len(initial)) * self.program._state_scale
+        costs = answers.cost.reshape(-1, len(paths)).T * self.compiled.graph._weights(paths.nodes)
+        return states, costs.sum(axis=1) * self.program._scales.cost
+
+    def _step_by_step(self, queries: Queries, n_paths: int) -> Answers:
+        """`host.solve_along_paths` for any back end and with fallbacks. Once a path has ended, its answers are zero."""
+        answers = Answers._make(map(np.zeros_like, empty_answers(self.program, len(queries.node))))
+        for rows in np.arange(len(queries.node)).reshape(-1, n_paths):
+            if (rows := rows[queries.node[rows] != ENDED]).size:
+                if rows[0] >= n_paths:
+                    outgoing = answers.primal[rows - n_paths, : self.program.n_states]
+                    queries.state[rows] = outgoing * self.program._state_scale
+                store(answers, rows, self._solve(Queries._make(array[rows] for array in queries)))
+        return answers
 
     def backward(self, paths: Paths, states: np.ndarray) -> None:
         """Cut at the states of a forward pass, from the last step to the first."""

@@ -83,7 +83,7 @@ def empty_answers(program: StageProgram, count: int) -> Answers:
     )
 
 
-def store(answers: Answers, index: int | slice, answer: Answers, is_fallback: bool) -> None:
+def store(answers: Answers, index: Any, answer: Answers, is_fallback: bool = False) -> None:
     for array, value in zip(answers, answer):
         array[index] = value
     if is_fallback and answer.status == Status.SOLVED:

@@ -14,7 +14,7 @@ from policies.stage.simplex.batch import RUN_LENGTH, solve_batch
 from policies.stage.simplex.layout import lay_out
 from policies.stage.threads import n_threads, thread_map
 
-SIMPLEX_ROWS = 400
+SIMPLEX_ROWS = 300
 """Above this many rows and plane slots, HiGHS is the faster (docs/performance.md)."""
 
 # Queries times rows squared, above which a second thread repays its start.
@@ -61,6 +61,16 @@ def solve_in_order(
     return answers if in_order else Answers._make(array[order.argsort()] for array in answers)
 
 
+def solve_along_paths(program: StageProgram, table: PlaneTable, queries: Queries, n_paths: int) -> Answers | None:
+    """Whole paths in one call of the simplex, or None if an answer failed.
+
+    `queries` go step by step. Each step's states but the first are overwritten with those that the last one left.
+    """
+    answers = empty_answers(program, count := len(queries.node))
+    failures = solve_batch(_layout(program), tuple(table), tuple(queries), tuple(answers), 0, count, n_paths)
+    return None if failures else answers
+
+
 def solve_quadratic(
     program: StageProgram, queries: Queries, slopes: np.ndarray, hessians: np.ndarray, wanted: np.ndarray
 ) -> Answers:
@@ -70,7 +80,7 @@ def solve_quadratic(
         array.fill(0)
     for index in np.flatnonzero(wanted).tolist():
         future = Future(slopes[index, None], np.zeros(1), hessians[index])
-        store(answers, index, solve_afresh(program, *_problem(program, queries, index), future), False)
+        store(answers, index, solve_afresh(program, *_problem(program, queries, index), future))
     return answers
 
 
@@ -91,7 +101,7 @@ def _run_simplex(program: StageProgram, table: PlaneTable, queries: Queries, ans
     count = len(queries.node)
     arguments = _layout(program), tuple(table), tuple(queries), tuple(answers)
     if count == 1 or count * (program.n_rows + program.n_states) ** 2 < _THREADED_WORK or n_threads() == 1:
-        return solve_batch(*arguments, 0, count)
+        return solve_batch(*arguments, 0, count, 0)
     starts = cold_starts(queries)
     cuts = np.unique(starts[np.searchsorted(starts, np.linspace(0, count, 4 * n_threads() + 1))]).tolist()
-    return sum(thread_map(lambda span: solve_batch(*arguments, *span), list(itertools.pairwise(cuts))))
+    return sum(thread_map(lambda span: solve_batch(*arguments, *span, 0), list(itertools.pairwise(cuts))))

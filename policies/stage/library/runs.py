@@ -84,7 +84,7 @@ def solve_in_runs(
         else:
             finished = run_all(runs) if run_all else thread_map(functools.partial(solve_run, program), runs)
         for (first, stop), (own, start) in reversed(list(zip(spans, finished))):
-            store(answers, slice(first, stop), own, False)
+            store(answers, slice(first, stop), own)
             if start is not None:
                 memory.starts[queries.node[first]] = memory.latest = start
 

@@ -20,13 +20,15 @@ from policies.stage.simplex.layout import (
 FAR = 1e6
 """Stands in for a missing bound, where a reduced cost pushes a column towards it."""
 
+_SHORT = 32
+
 
 @kernel
 def set_slack_basis(layout: Layout, basis: Basis) -> None:
     for position in range(len(basis.basic)):
         for row in range(len(basis.basic)):
             basis.inverse[position, row] = row == position
-        basis.basic[position] = layout.n_columns + 1 + position
+        basis.basic[position], basis.norms[position] = layout.n_columns + 1 + position, 1.0
 
 
 @kernel
@@ -45,23 +47,38 @@ def subtract_rows(layout: Layout, problem: Problem, multipliers: np.ndarray, out
     """`out -= multipliers @ matrix`."""
     for row in range(len(multipliers)):
         multiplier = multipliers[row]
-        if multiplier != 0.0:
+        if abs(multiplier) > 1e-15:
             for k in range(layout.row_start[row], layout.row_start[row + 1]):
                 out[layout.row_column[k]] -= multiplier * problem.entries[k]
 
 
 @kernel
+def _span(values: np.ndarray) -> tuple[int, int]:
+    """A range outside which `values` are zero. In a chain of stages, that leaves out most of a row of the inverse."""
+    if len(values) <= _SHORT:
+        return 0, len(values)
+    first, last = len(values), 0
+    for index in range(len(values)):
+        is_used = abs(values[index]) > 1e-15
+        first, last = min(first, index if is_used else len(values)), max(last, index if is_used else 0)
+    return first, last + 1
+
+
+@kernel
 def exchange(basis: Basis, position: int, entering: int, column: np.ndarray) -> None:
     """Make `entering`, whose transformed column is `column`, basic at `position`."""
-    pivot_row = basis.inverse[position]
-    scale = 1.0 / column[position]
-    for row in range(len(column)):
+    own, scale = basis.inverse[position], 1.0 / column[position]
+    first, stop = _span(own)
+    pivot_row = own[first:stop]
+    for row in range(len(pivot_row)):
         pivot_row[row] *= scale
     for other in range(len(column)):
         factor = column[other]
         if other != position and abs(factor) > 1e-15:
-            for row in range(len(column)):
-                basis.inverse[other, row] -= factor * pivot_row[row]
+            changed, basis.norms[other] = basis.inverse[other, first:stop], 0.0
+            for row in range(len(pivot_row)):
+                changed[row] -= factor * pivot_row[row]
+    basis.norms[position] = 0.0
     basis.basic[position] = entering
     basis.side[entering] = BASIC
 
@@ -101,33 +118,29 @@ def compute_reduced_costs(layout: Layout, problem: Problem, basis: Basis, scratc
 @kernel
 def place_nonbasic(problem: Problem, basis: Basis) -> None:
     """Put each nonbasic column on the bound that its reduced cost calls for, which makes any basis dual feasible."""
-    for column in range(len(basis.side)):
-        side, reduced = basis.side[column], basis.reduced[column]
-        if side == BASIC:
-            continue
-        lower, upper = problem.lower[column], problem.upper[column]
-        if lower >= upper:
-            side, value = FIXED, lower
-        elif reduced > DUAL_TOLERANCE:
-            side, value = AT_LOWER, lower if lower > -np.inf else min(upper, 0.0) - FAR
-        elif reduced < -DUAL_TOLERANCE:
-            side, value = AT_UPPER, upper if upper < np.inf else max(lower, 0.0) + FAR
-        elif upper < np.inf and (side == AT_UPPER or lower == -np.inf):
-            side, value = AT_UPPER, upper
-        elif lower > -np.inf:
-            side, value = AT_LOWER, lower
-        else:
-            side, value = FREE, 0.0
-        basis.side[column], basis.point[column] = side, value
+    sides, point, costs, lowers, uppers = basis.side, basis.point, basis.reduced, problem.lower, problem.upper
+    # Selections in place of branches let this loop vectorise.
+    for column in range(len(sides)):
+        side, reduced, lower, upper = sides[column], costs[column], lowers[column], uppers[column]
+        has_lower, has_upper = lower > -np.inf, upper < np.inf
+        resting = AT_UPPER if has_upper & ((side == AT_UPPER) | (not has_lower)) else AT_LOWER if has_lower else FREE
+        moved = AT_LOWER if reduced > DUAL_TOLERANCE else AT_UPPER if reduced < -DUAL_TOLERANCE else resting
+        low = lower if has_lower else (upper if upper < 0.0 else 0.0) - FAR
+        high = upper if has_upper else (lower if lower > 0.0 else 0.0) + FAR
+        value = low if (moved == AT_LOWER) | (lower >= upper) else high if moved == AT_UPPER else 0.0
+        point[column] = point[column] if side == BASIC else value
+        sides[column] = BASIC if side == BASIC else FIXED if lower >= upper else moved
 
 
 @kernel
 def absorb(basis: Basis, residual: np.ndarray) -> None:
     """Move the basic columns to make up for `residual = rhs - matrix @ point`."""
+    first, stop = _span(residual)
+    used = residual[first:stop]
     for position in range(len(residual)):
-        change = 0.0
-        for row in range(len(residual)):
-            change += basis.inverse[position, row] * residual[row]
+        change, own = 0.0, basis.inverse[position, first:stop]
+        for row in range(len(used)):
+            change += own[row] * used[row]
         basis.point[basis.basic[position]] += change
 
 

@@ -123,6 +123,7 @@ def _solve_range(
     answers: Answers,
     start: int,
     stop: int,
+    stride: int,
 ) -> int:
     n_failed, error = 0, np.inf
     for index in range(start, stop):
@@ -150,14 +151,23 @@ def _solve_range(
         error = error if _is_finite(layout, problem) else np.inf
         answers.status[index] = _SOLVED if error <= TOLERANCE else _FAILED
         n_failed += error > TOLERANCE
+        for axis in range(layout.n_states if stride and index + stride < stop else 0):
+            queries.state[index + stride, axis] = answers.primal[index, axis] * layout.state_scale[axis]
     return n_failed
 
 
-def _solve_batch(layout: tuple, table: tuple, queries: tuple, answers: tuple, start: int, stop: int) -> int:
-    """Answer the queries from `start` to `stop`, and count the failures. Plain tuples are the quickest to pass."""
+def _solve_batch(
+    layout: tuple, table: tuple, queries: tuple, answers: tuple, start: int, stop: int, stride: int
+) -> int:
+    """Answer the queries from `start` to `stop`, and count the failures. Plain tuples are the quickest to pass.
+
+    With a `stride`, each outgoing state is written as the incoming state of the query that many places on.
+    """
     named, planes = Layout(*layout), PlaneTable(*table)
     problem, basis, scratch = allocate(named, planes.intercepts.shape[1])
-    return _solve_range(named, problem, basis, scratch, planes, Queries(*queries), Answers(*answers), start, stop)
+    return _solve_range(
+        named, problem, basis, scratch, planes, Queries(*queries), Answers(*answers), start, stop, stride
+    )
 
 
 # Numba's cache watches only this file. Naming the function after all the kernels' sources makes it watch them too.

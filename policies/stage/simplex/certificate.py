@@ -11,11 +11,14 @@ def certify(
     layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, height: float, answers: Answers, index: int
 ) -> float:
     """Write answer `index`, and return its `optimality_error`. `height` is the highest of all planes at the point."""
-    point, reduced, size = scratch.pivot_row, scratch.ratios, scratch.loose_ratios
+    point, reduced, size = scratch.pivot_row, scratch.reduced, scratch.sizes
+    lowers, uppers, costs = problem.lower, problem.upper, problem.cost
     for column in range(len(point)):
-        point[column] = max(min(basis.point[column], problem.upper[column]), problem.lower[column])
-        reduced[column] = problem.cost[column]
-        size[column] = 1.0 + abs(problem.cost[column])
+        value = basis.point[column]
+        value = uppers[column] if value > uppers[column] else value
+        point[column] = lowers[column] if value < lowers[column] else value
+    for column in range(len(point)):
+        reduced[column], size[column] = costs[column], 1.0 + abs(costs[column])
     error, priced_residual = 0.0, 0.0
     for row in range(len(problem.rhs)):
         dual = -basis.reduced[layout.n_columns + 1 + row]
@@ -29,28 +32,27 @@ def certify(
         error = max(error, abs(residual) / row_size)
         priced_residual += dual * residual
     gap, total, magnitude = abs(priced_residual) + abs(height - point[layout.n_columns]), 0.0, 1.0
+    # The columns' errors are summed, which vectorises and is stricter than taking the largest.
     for j in range(len(point)):
-        room = point[j] - problem.lower[j] if reduced[j] > 0.0 else problem.upper[j] - point[j]
-        is_near = room < 1e3 * (1.0 + abs(point[j]))
-        gap += abs(reduced[j]) * room if is_near else 0.0
-        total += problem.cost[j] * point[j]
-        magnitude += abs(problem.cost[j] * point[j])
-        if not is_near:
-            error = max(error, abs(reduced[j]) / size[j])
-        if point[j] > problem.upper[j]:
-            error = max(error, (point[j] - problem.upper[j]) / (1.0 + abs(point[j])))
+        value, price, below, above = point[j], reduced[j], point[j] - lowers[j], uppers[j] - point[j]
+        room = below if price > 0.0 else above
+        is_near = room < 1e3 * (1.0 + abs(value))
+        gap += abs(price) * (room if is_near else 0.0)
+        total += costs[j] * value
+        magnitude += abs(costs[j] * value)
+        error += (0.0 if is_near else abs(price)) / size[j] + (-above if above < 0.0 else 0.0) / (1.0 + abs(value))
     answers.cost[index] = total - point[layout.n_columns] + problem.flat[len(problem.flat) - 1]
     answers.future[index] = height
     _write(layout, problem, basis, scratch, answers, index)
     # `max` may drop a NaN, but the sums cannot.
-    return max(error, gap / magnitude) if gap + abs(answers.cost[index]) < np.inf else np.inf
+    return max(error, gap / magnitude) if error + gap + abs(answers.cost[index]) < np.inf else np.inf
 
 
 @kernel
 def _write(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, answers: Answers, index: int) -> None:
-    for column in range(layout.n_columns):
-        answers.primal[index, column] = scratch.pivot_row[column]
-        answers.reduced[index, column] = scratch.ratios[column]
+    primal, reduced = answers.primal[index], answers.reduced[index]
+    for column in range(len(primal)):
+        primal[column], reduced[column] = scratch.pivot_row[column], scratch.reduced[column]
     for row in range(layout.n_rows):
         answers.dual[index, row] = -basis.reduced[layout.n_columns + 1 + row]
     for slot in range(len(problem.slot_plane)):

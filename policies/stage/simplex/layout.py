@@ -16,7 +16,12 @@ from policies.stage.structure import Part
 
 # These kernels never allocate. Without reference counting on their many arrays they run several times faster.
 kernel: Any = numba.njit(  # type: ignore[call-overload]
-    _nrt=False, error_model="numpy", fastmath={"contract", "reassoc"}, no_cpython_wrapper=True, no_cfunc_wrapper=True
+    _nrt=False,
+    forceinline=True,
+    error_model="numpy",
+    fastmath={"contract", "reassoc"},
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
 )
 
 PRIMAL_TOLERANCE = 1e-9
@@ -35,11 +40,13 @@ class Layout(NamedTuple):
 
     `base` (n_structures, size) holds the entries by row, the right-hand side, costs, lower and upper bounds, and the
     constant. Term k of structure s adds `weight[s, k] * parameters[source[s, k]]` at `target[s, k]`.
+    `index_mask` has enough low bits set to hold any column's index.
     """
 
     n_states: int
     n_rows: int
     n_columns: int
+    index_mask: int
     cost_scale: float
     state_scale: np.ndarray
     row_start: np.ndarray
@@ -68,25 +75,37 @@ class Problem(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """The current vertex. Row p of `inverse` belongs to the column `basic[p]`."""
+    """The current vertex. Row p of `inverse` belongs to the column `basic[p]`; `norms[p]` is its squared length, or 0."""
 
     point: np.ndarray
     reduced: np.ndarray
     side: np.ndarray
     basic: np.ndarray
     inverse: np.ndarray
+    norms: np.ndarray
 
 
 class Scratch(NamedTuple):
-    """Temporaries, named for their use in a pivot."""
+    """Temporaries, named for their use in a pivot or in the certificate."""
 
     pivot_row: np.ndarray
     pivot_column: np.ndarray
     residual: np.ndarray
-    candidates: np.ndarray
-    ratios: np.ndarray
-    loose_ratios: np.ndarray
+    passed: np.ndarray
+    keys: np.ndarray
+    reduced: np.ndarray
+    sizes: np.ndarray
     heights: np.ndarray
+
+
+@kernel
+def as_bits(value: float) -> Any:
+    return np.float64(value).view(np.int64)
+
+
+@kernel
+def as_float(bits: int) -> Any:
+    return np.int64(bits).view(np.float64)
 
 
 def lay_out(program: StageProgram) -> Layout:
@@ -130,7 +149,7 @@ def lay_out(program: StageProgram) -> Layout:
     row_start = np.searchsorted(rows[by_row], np.arange(height + 1))
     indices = [row_start, columns[by_row], by_column.indptr, by_column.indices, by_column.data - 1]
     return Layout._make(
-        [n_states, n_rows, n_columns, program._scales.cost, program._state_scale]
+        [n_states, n_rows, n_columns, 2 ** width.bit_length() - 1, program._scales.cost, program._state_scale]
         + [index.astype(np.uint64) for index in indices]
         + [base, moved[target].astype(np.uint64), source.astype(np.uint64), weight, spoils[target]]
     )
@@ -154,12 +173,13 @@ def allocate(layout: Layout, capacity: int) -> tuple[Problem, Basis, Scratch]:
         np.empty(height - layout.n_rows, np.int64),
     )
     side, basic = np.empty(width, np.int64), np.empty(height, np.uint64)
-    basis = Basis(np.empty(width), np.empty(width), side, basic, np.empty((height, height)))
+    basis = Basis(np.empty(width), np.empty(width), side, basic, np.empty((height, height)), np.empty(height))
     scratch = Scratch(
         np.empty(width),
         np.empty(height),
         np.empty(height),
         np.empty(width, np.uint64),
+        np.empty(width, np.int64),
         np.empty(width),
         np.empty(width),
         np.empty(capacity),

@@ -1,5 +1,7 @@
 """One pivot of the bounded-variable dual simplex."""
 
+from typing import Any
+
 import numpy as np
 
 from policies.stage.simplex.basis import absorb, exchange, subtract_rows, transform_column
@@ -16,8 +18,12 @@ from policies.stage.simplex.layout import (
     Layout,
     Problem,
     Scratch,
+    as_bits,
+    as_float,
     kernel,
 )
+
+_TAKEN = 2**63 - 1
 
 
 @kernel
@@ -29,69 +35,73 @@ def choose_leaving(problem: Problem, basis: Basis) -> int:
         value = basis.point[column]
         violation = max(problem.lower[column] - value, value - problem.upper[column])
         if violation > PRIMAL_TOLERANCE:
-            norm = 0.0
-            for row in range(len(basis.basic)):
-                norm += basis.inverse[position, row] * basis.inverse[position, row]
+            norm = basis.norms[position]
+            if norm == 0.0:
+                for row in range(len(basis.basic)):
+                    norm += basis.inverse[position, row] * basis.inverse[position, row]
+                basis.norms[position] = norm
             if violation * violation > best_score * norm:
                 best, best_score = position, violation * violation / norm
     return best
 
 
 @kernel
-def _list_candidates(basis: Basis, scratch: Scratch, direction: float) -> int:
-    """List the columns that can move the leaving one in `direction`, with their dual ratios. Returns how many."""
-    count = 0
-    for column in range(len(basis.side)):
-        side, effect = basis.side[column], direction * scratch.pivot_row[column]
-        # Stored unconditionally, and kept by counting: the outcome of this test is too erratic to branch on.
-        scratch.candidates[count] = column
-        count += (side != BASIC) & ((side * effect > PIVOT_TOLERANCE) | ((side == FREE) & (effect < -PIVOT_TOLERANCE)))
-    for k in range(count):
-        chosen = scratch.candidates[k]
-        reach = 1.0 / abs(scratch.pivot_row[chosen])
-        scratch.ratios[k] = max(basis.side[chosen] * basis.reduced[chosen], 0.0) * reach
-        scratch.loose_ratios[k] = scratch.ratios[k] + DUAL_TOLERANCE * reach
-    return count
+def _rank_candidates(layout: Layout, basis: Basis, scratch: Scratch, direction: float) -> None:
+    """Key each column that can move the leaving one in `direction` by its dual ratio, with its index in the low bits.
+
+    Floats of one sign are ordered as their bits are, so one vectorised minimum finds the next breakpoint.
+    """
+    keys, sides, effects, reduced = scratch.keys, basis.side, scratch.pivot_row, basis.reduced
+    for column in range(len(keys)):
+        side, effect = sides[column], direction * effects[column]
+        can_move = (side != BASIC) & (
+            (side * effect > PIVOT_TOLERANCE) | ((side == FREE) & (effect < -PIVOT_TOLERANCE))
+        )
+        slack = side * reduced[column]
+        ratio = (slack if slack > 0.0 else 0.0) / abs(effect)
+        keys[column] = (as_bits(ratio) & ~layout.index_mask) | column if can_move else _TAKEN
 
 
 @kernel
-def _choose_entering(problem: Problem, scratch: Scratch, count: int, violation: float) -> tuple[int, int]:
+def _least(keys: np.ndarray) -> Any:
+    least = _TAKEN
+    for column in range(len(keys)):
+        least = min(least, keys[column])
+    return least
+
+
+@kernel
+def _choose_entering(layout: Layout, problem: Problem, scratch: Scratch, violation: float) -> tuple[int, int]:
     """The bound-flipping ratio test with Harris's tolerance.
 
     Passes breakpoints for as long as flipping their columns leaves some `violation`, and takes the largest pivot among
-    the next. Returns it (-1 if the problem is infeasible) and how many candidates, now at the front, are to flip.
+    the next. Returns it (-1 if the problem is infeasible) and how many columns, listed in `passed`, are to flip.
     """
-    candidates, ratios, loose = scratch.candidates, scratch.ratios, scratch.loose_ratios
-    passed, limit = 0, np.inf
-    for k in range(count):
-        limit = min(limit, loose[k])
-    while passed < count:
-        end, relief, best, best_size, next_limit = passed, 0.0, -1, 0.0, np.inf
-        for k in range(passed, count):
-            if ratios[k] > limit:
-                next_limit = min(next_limit, loose[k])
-                continue
-            column = candidates[k]
+    n_passed, key = 0, _least(scratch.keys)
+    while key != _TAKEN:
+        end, limit, relief, best, best_size = n_passed, np.inf, 0.0, -1, 0.0
+        while key != _TAKEN and not as_float(key & ~layout.index_mask) > limit:
+            column, ratio = key & layout.index_mask, as_float(key & ~layout.index_mask)
             size = abs(scratch.pivot_row[column])
+            limit = min(limit, ratio + DUAL_TOLERANCE / size)
             relief += size * (problem.upper[column] - problem.lower[column])
             if size > best_size:
-                best, best_size = np.int64(column), size  # type: ignore[assignment]
-            candidates[k], ratios[k], loose[k] = candidates[end], ratios[end], loose[end]
-            candidates[end] = column
-            end += 1
-        if end == passed or not relief < violation - PRIMAL_TOLERANCE:
-            return best, passed
-        passed, violation, limit = end, violation - relief, next_limit
-    return -1, passed
+                best, best_size = column, size
+            scratch.passed[end], scratch.keys[column], end = column, _TAKEN, end + 1
+            key = _least(scratch.keys)
+        if not relief < violation - PRIMAL_TOLERANCE:
+            return best, n_passed
+        n_passed, violation = end, violation - relief
+    return -1, n_passed
 
 
 @kernel
 def _flip(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, count: int) -> None:
-    """Send the first `count` candidates to their other bound."""
+    """Send the first `count` of the passed columns to their other bound."""
     for row in range(len(scratch.residual)):
         scratch.residual[row] = 0.0
     for index in range(count):
-        column = np.int64(scratch.candidates[index])
+        column = np.int64(scratch.passed[index])
         basis.side[column] = -basis.side[column]
         value = problem.lower[column] if basis.side[column] == AT_LOWER else problem.upper[column]
         for k in range(layout.column_start[column], layout.column_start[column + 1]):
@@ -111,8 +121,8 @@ def pivot(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, posi
     for column in range(len(scratch.pivot_row)):
         scratch.pivot_row[column] = 0.0
     subtract_rows(layout, problem, basis.inverse[position], scratch.pivot_row)
-    count = _list_candidates(basis, scratch, 1.0 if is_low else -1.0)
-    entering, n_flips = _choose_entering(problem, scratch, count, abs(bound - basis.point[leaving]))
+    _rank_candidates(layout, basis, scratch, 1.0 if is_low else -1.0)
+    entering, n_flips = _choose_entering(layout, problem, scratch, abs(bound - basis.point[leaving]))
     if entering < 0:
         return False
     if n_flips:

@@ -1,9 +1,11 @@
 """The planes of the value function: all are scanned, and the few that matter get a row."""
 
+from typing import Any
+
 import numpy as np
 
 from policies.stage.answers import PlaneTable
-from policies.stage.simplex.layout import Basis, Layout, Problem, Scratch, kernel
+from policies.stage.simplex.layout import Basis, Layout, Problem, Scratch, as_bits, kernel
 
 
 @kernel
@@ -11,19 +13,45 @@ def highest_plane(
     layout: Layout, table: PlaneTable, node: int, state: np.ndarray, heights: np.ndarray
 ) -> tuple[int, float]:
     """The plane that is highest at the scaled `state`, and its scaled height."""
-    count, intercepts = table.count[node], table.intercepts[node]
-    for plane in range(count):
-        heights[plane] = intercepts[plane]
-    for axis in range(layout.n_states):
-        coordinate, slopes = state[axis] * layout.state_scale[axis], table.slopes[node, axis]
-        if coordinate != 0.0:
+    count, last = table.count[node], layout.n_states - 1
+    source = table.intercepts[node]
+    for axis in range(0, layout.n_states, 4):
+        x, a = _along(layout, table, node, state, axis, last)
+        y, b = _along(layout, table, node, state, axis + 1, last)
+        z, c = _along(layout, table, node, state, axis + 2, last)
+        w, d = _along(layout, table, node, state, axis + 3, last)
+        if axis:
             for plane in range(count):
-                heights[plane] += coordinate * slopes[plane]
-    best, top = 0, heights[0]
+                heights[plane] += x * a[plane] + y * b[plane] + z * c[plane] + w * d[plane]
+        else:
+            for plane in range(count):
+                heights[plane] = source[plane] + x * a[plane] + y * b[plane] + z * c[plane] + w * d[plane]
+    best = _first_highest(heights, count)
+    return best, heights[best] / layout.cost_scale
+
+
+@kernel
+def _along(layout: Layout, table: PlaneTable, node: int, state: np.ndarray, axis: int, last: int) -> tuple:
+    """A coordinate and its slopes. Axes are taken four to a pass, so those past the `last` count as zero."""
+    own = min(axis, last)
+    return state[own] * layout.state_scale[own] * (axis == own), table.slopes[node, own]
+
+
+@kernel
+def _order(height: float) -> Any:
+    """An integer that sorts as `height` does. Integer reductions vectorise, and those of floats do not."""
+    bits = as_bits(height)
+    return bits ^ ((bits >> 63) & (2**63 - 1))
+
+
+@kernel
+def _first_highest(heights: np.ndarray, count: int) -> int:
+    top, best = _order(heights[0]), count - 1
     for plane in range(count):
-        if heights[plane] > top:
-            best, top = plane, heights[plane]
-    return best, top / layout.cost_scale
+        top = max(top, _order(heights[plane]))
+    for plane in range(count):
+        best = min(best, plane if _order(heights[plane]) == top else count)
+    return best
 
 
 @kernel
@@ -62,6 +90,7 @@ def admit_plane(
 def _renew_slot_row(layout: Layout, problem: Problem, basis: Basis, position: int, row: int) -> None:
     """A basic slack appears in no other row of the inverse, so only its own row and value change."""
     first, own = np.int64(layout.row_start[row]), basis.inverse[position]
+    basis.norms[position] = 0.0
     for other in range(len(own)):
         own[other] = other == row
     for other in range(len(own)):

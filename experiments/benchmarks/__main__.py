@@ -1,0 +1,33 @@
+"""Speed and memory, beside peers in the same run. Each benchmark gets a fresh process on a fixed number of cores.
+
+Usage: python experiments/benchmarks [--only NAME ...] [--quick]
+"""
+
+import sys
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parents[1]))
+
+import pandas as pd
+from common import arguments, show
+from measure import hardware, in_child
+
+# Each benchmark's function, and the numbers of cores to run it on.
+BENCHMARKS = {
+    "simplex": ("linear.simplex_against_highspy", [1]),
+    "foresight": ("linear.foresight_against_linprog", [1]),
+    "quadratic": ("smooth.backward_pass", [1]),
+    "gradient": ("smooth.rollout_gradient", [1]),
+    "cobre": ("against_cobre.brazil_rows", [1, 2]),
+    "threads": ("scaling.threads", [2]),
+    "start-up": ("scaling.start_up", [2]),
+    "growth": ("scaling.growth", [2]),
+    "hand-over": ("scaling.hand_over", [1]),
+}
+
+options = arguments(__doc__, only={"nargs": "+", "choices": list(BENCHMARKS), "default": list(BENCHMARKS)})
+print(hardware())
+for name in options.only:
+    function, counts = BENCHMARKS[name]
+    rows = [{"cores": cores} | row for cores in counts for row in in_child(function, cores, quick=options.quick)]
+    show(pd.DataFrame(rows).set_index("work"), name, options.out / f"{name}.csv", 3)

@@ -1,0 +1,95 @@
+"""Quadratic values: the backward pass against Clarabel and qpax, and a rollout's gradient against cvxpylayers."""
+
+import cvxpy as cp
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import uruguay_arrays as uruguay
+from measure import absent, in_turns, ratio
+from uruguay_arrays import COST, MATRIX, STORAGE, UPPER
+
+import adp
+
+jax.config.update("jax_enable_x64", True)
+BOUNDED = np.isfinite(UPPER)
+
+
+def _in_shares(value: adp.Quadratic) -> tuple[jax.Array, jax.Array]:
+    """The root and slope, in shares of storage and millions, of `|root @ x|² / 2 + slope @ x`. Stacks work too."""
+    height, stretch = value.height[..., None] / 1e6, STORAGE / value.radius
+    pull = jnp.einsum("...ki,...kj,...j->...i", value.root, value.root, value.centre / value.radius)
+    return jnp.sqrt(height[..., None]) * value.root * stretch[..., None, :], height * (value.slope - pull) * stretch
+
+
+def _cvxpy_stage() -> tuple[cp.Problem, list[cp.Parameter], cp.Variable]:
+    z, given = cp.Variable(13, nonneg=True), [cp.Parameter((4, 4)), cp.Parameter(4), cp.Parameter(5)]
+    cost = COST @ z + cp.sum_squares(given[0] @ z[:4]) / 2 + given[1] @ z[:4]
+    return cp.Problem(cp.Minimize(cost), [MATRIX @ z == given[2], z[BOUNDED] <= 1]), given, z
+
+
+def backward_pass(quick: bool) -> list[dict]:
+    """Ours is the whole pass, fits included, over its solves. The peers only solve, on a sample of one node's."""
+    problem, node, random = uruguay.problem(), "20:1", np.random.default_rng(0)
+    options = {"grid": [4, 3, 3, 3]} if quick else {}
+    value = adp.train(problem, "quadratic", draws=2).values.take(problem.graph.names.index(node))
+    states = random.integers(0, [10, 3, 3, 3], (2700, 4)) / [9, 2, 2, 2]
+    parameters = random.choice(problem.parameters(node), 2700)
+    sides = uruguay.arrivals(parameters[:, :3], 20) + np.pad(states, ((0, 0), (0, 1)))
+    found = adp.solve(problem.program, value, states * STORAGE, parameters)
+    (root, slope), expected = map(np.asarray, _in_shares(value)), np.asarray(found.value)
+    stage, given, z = _cvxpy_stage()
+    given[0].value, given[1].value = root, slope
+
+    def by_clarabel():
+        for given[2].value in sides[:500]:
+            stage.solve(cp.CLARABEL)
+            yield z.value
+
+    peers = {"CVXPY with Clarabel": lambda: np.array(list(by_clarabel()))}
+    if not (rows := absent("the quadratic backward pass", "qpax")):
+        import qpax
+
+        fixed = np.pad(root.T @ root, (0, 9)), COST + np.pad(slope, (0, 9)), MATRIX
+        limits = np.vstack([-np.eye(13), np.eye(13)[BOUNDED]]), np.append(np.zeros(13), UPPER[BOUNDED])
+        batch = jax.jit(jax.vmap(lambda side: qpax.solve_qp(*fixed, side, *limits, solver_tol=1e-7)[0]))
+        peers["qpax under vmap"] = lambda: np.vstack([batch(own) for own in np.split(sides, 10)])
+        batch(sides[:270])
+    (_, policy), *others = in_turns(lambda: adp.train(problem, "quadratic", **options), *peers.values(), rounds=2)
+    ours = 1e6 * policy.training.seconds / policy.training.stage_solves
+    for peer, (seconds, points) in zip(peers, others):
+        values = 1e6 * points @ COST + jax.vmap(value)(points[:, :4] * STORAGE)
+        difference = np.nanmax(np.abs(values / expected[: len(values)] - 1))
+        rows.append(
+            ratio("the quadratic backward pass", peer, ours, 1e6 * seconds / len(points), "µs a solve", difference)
+        )
+    return rows
+
+
+def rollout_gradient(quick: bool) -> list[dict]:
+    """The gradient of the mean cost in every node's slope."""
+    if rows := absent("a rollout's gradient", "cvxpylayers"):
+        return rows
+    from cvxpylayers.jax import CvxpyLayer
+
+    problem = uruguay.problem()
+    values, paths = adp.train(problem, "quadratic", draws=2).values, problem.graph.sample(10 if quick else 100)
+    stage, given, z = _cvxpy_stage()
+    layer, sides = CvxpyLayer(stage, given, [z]), uruguay.arrivals(paths.values, np.arange(52))
+
+    def with_slopes(slopes):
+        return eqx.tree_at(lambda own: own.slope, values, slopes)
+
+    def their_cost(slopes):
+        (roots, linear), state, total = _in_shares(with_slopes(slopes)), jnp.full((len(paths), 4), 0.5), 0.0
+        for nodes, side in zip(paths.nodes.T, sides.swapaxes(0, 1)):
+            (point,) = layer(roots[nodes], linear[nodes], side + jnp.pad(state, ((0, 0), (0, 1))))
+            state, total = point[:, :4], total + 1e6 * point @ COST
+        return total.mean()
+
+    ours = jax.jit(jax.value_and_grad(lambda slopes: adp.rollout(problem, with_slopes(slopes), paths).totals.mean()))
+    works = [lambda own=own: jax.block_until_ready(own(values.slope)) for own in (ours, jax.value_and_grad(their_cost))]
+    works[0]()
+    (fast, found), (slow, expected) = in_turns(*works, rounds=2)
+    difference = abs(found[0] / expected[0] - 1)
+    return [ratio(f"a rollout's gradient, {len(paths)} paths", "cvxpylayers", fast, slow, "s", difference)]
