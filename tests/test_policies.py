@@ -127,3 +127,15 @@ def test_differences_are_paired_and_means_over_shards_are_pooled():
     assert (difference.mean, difference.stderr) == pytest.approx((gaps.mean(), gaps.std(ddof=1) / 5000**0.5))
     assert (pooled.mean, pooled.stderr) == pytest.approx(tuple(found.to_frame().loc["cuts", ["mean", "stderr"]]))
     assert (adp.foresight(problem, found.paths) <= found.simulations["cuts"].totals + 1e-7).all()
+
+
+def test_fits_never_see_the_unbounded_slopes_at_an_empty_reservoir():
+    slopes = []
+
+    class Watched(adp.Quadratic):
+        def fit(self, samples):
+            slopes.extend(samples.gradients.ravel())
+            return super().fit(samples)
+
+    adp.train(known.three_stage_hydro(), Watched.zero(1), grid=3)
+    assert min(slopes) == pytest.approx(-150, rel=1e-5)

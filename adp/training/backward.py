@@ -24,6 +24,7 @@ from policies.stage.eager import solve_all
 from policies.stage.threads import thread_map
 
 _BATCH = 16_384
+_INSET = 1e-3
 _SKIPPED_SHARE = 0.8
 
 
@@ -115,7 +116,10 @@ class _Sweeper:
             -(-graph.n_steps // (graph.n_stages * self.compiled.steps_per_stage)) if graph.is_cyclic else 1
         )
         for done, (group, branching) in enumerate(groups):
-            box = finite_box(self.compiled, branching.parents, visits.get(group))
+            lower, upper = finite_box(self.compiled, branching.parents, visits.get(group))
+            # On the very edge of what is feasible, any steep enough slope is a subgradient, and would spoil a fit.
+            inset = 0.0 if self.family.is_upper_bound else _INSET * (upper - lower)
+            box = lower + inset, upper - inset
             self._fit(branching, sampler.states(box, visits.get(group), self.random))
             report(self.name, done + 1, len(groups))
 

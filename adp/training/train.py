@@ -34,7 +34,7 @@ def _quadratic(
 def _neural(problem: Problem, *, width: int = 16, steps: int = 600, seed: int = 0, **options: Any) -> Policy:
     require_count("width", width)
     require_count("steps", steps)
-    options.setdefault("sampling", "visited")
+    options = {"sampling": "visited", "n_samples": max(256, 32 * problem.program.n_states), "draws": 4} | options
     family = Neural.zero(problem.program.n_states, width, steps, seed=seed)
     return fit_backward(problem, family, "neural", seed=seed, **options)
 

@@ -47,7 +47,7 @@ def tune(
     require_count("validation_paths", validation_paths)
     if not (0 < learning_rate < np.inf and 0 <= sharing < np.inf):
         raise InputError(f"learning_rate must be positive and sharing not negative; got {learning_rate} and {sharing}")
-    compiled, n_steps = problem._compiled, iterations or 300
+    compiled, n_steps = problem._compiled, iterations or 150
     graph, start = compiled.graph, as_stack(compiled, policy)
     if type(start).unconstrained is ValueFunction.unconstrained:
         raise InputError(f"the policy {policy.name!r} cannot be tuned; start from 'quadratic' or 'neural'")
