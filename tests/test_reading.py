@@ -32,6 +32,7 @@ FORMS = {
     "day first": text(SITES.assign(fecha=FIRST_DAYS.dt.strftime("%d/%m/%Y"))),
     "month first": text(SITES.assign(date=FIRST_DAYS.dt.strftime("%m/%d/%Y"))),
     "daily": text(SITES.iloc[52 * (DAYS.year - 1999) + np.minimum((DAYS.day_of_year - 1) // 7, 51)].assign(date=DAYS)),
+    "a line of dashes": text().replace("\n", "\n-,-,-,-\n", 1),
     "a 53rd week": text() + "2000,53,1,1\n",
     "a row twice": text() + text().splitlines()[5],
 }
@@ -64,6 +65,12 @@ def test_a_table_of_years_by_months(tmp_path, months):
     np.testing.assert_array_equal(adp.read_record(tmp_path / "a.csv").values, VALUES[:, :12, :1])
 
 
+def test_a_column_of_remarks_is_skipped_and_named(tmp_path):
+    (path := tmp_path / "a.csv").write_text(text(TIDY.assign(remarks="checked")), "utf-8")
+    record = adp.read_record(path)
+    assert record.sites == ("Paraná", "salto") and "['remarks']" in record.notes[0]
+
+
 def test_missing_values_and_sentinels_are_counted(tmp_path):
     (path := tmp_path / "a.csv").write_text("year,month,q\n1990,1,5\n1990,2,NA\n1990,3,-9999\n1990,4,\n1990,6,7\n")
     record = adp.read_record(path)
@@ -79,6 +86,7 @@ def test_missing_values_and_sentinels_are_counted(tmp_path):
         ("year,week,q\n1990,1,5\n1990,2,6\n1990,1,7\n", "line 4: year 1990, week 1 is also on line 2"),
         ("year,week,q\n1990,1,5\n1990,2,6,5\n1990,3,7\n", "line 3: 4 cells where the table has 3"),
         ("year,week,q\n1990,1,5\n1990,2,6x\n", "line 3: '6x' in column 'q' is not a number"),
+        ("date,q\n32874,5\n32875,6\n", "line 2: cannot read '32874' as a date"),
         ("year,week,q\n1990,1,5\n1990,54,6\n", "line 3: '54' is not a week"),
     ],
 )

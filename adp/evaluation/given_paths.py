@@ -34,7 +34,7 @@ def read_paths(path: PathLike, problem: Problem, *, decimal: str | None = None) 
             if found is None and name != "inflow_gain":
                 raise InputError(f"{path} has no column {entry!r}; its columns are {list(frame.columns)}")
             if found is not None and found.isna().any():
-                raise InputError(f"{path}: {entry!r} is missing at {found.index[found.isna()][0]}; fill it in")
+                raise InputError(f"{path}: {entry!r} is missing at {found.index[found.isna()].tolist()[0]}; fill it in")
             entries.append(np.zeros(len(frame)) if found is None else found.to_numpy())
         observations[name] = np.transpose(entries).reshape(len(lengths), lengths[0], *shape)
     try:

@@ -59,7 +59,7 @@ def _parse(path: Path) -> dict[str, Any]:
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     if type(version := check_nesting(tree, path).pop("version", VERSION)) is not int or not 1 <= version <= VERSION:
-        raise InputError(f"{path}: version = {version!r}: this jax-adp reads version {VERSION}; upgrade it")
+        raise InputError(f"{path}: version = {version!r}: this jax-adp reads version {VERSION}; write that number, or upgrade")
     return tree
 
 

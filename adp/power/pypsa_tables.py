@@ -35,9 +35,8 @@ class Folder:
         self.times = [(row.name, row.text("snapshot")) for row in snapshots] or [("now", "0")]
         self.hours = np.array([row.number("objective", row.number("weightings", 1.0)) for row in snapshots] or [1.0])
         for name in ("stores", "generators"):
-            if all(row.number(name, hours) == hours for row, hours in zip(snapshots, self.hours)):
-                continue
-            self.used.discard(("snapshots", name))
+            if any(row.number(name, hours) != hours for row, hours in zip(snapshots, self.hours)):
+                self.used.discard(("snapshots", name))
 
     def rows(self, kind: str) -> list["Row"]:
         return [Row(self, kind, name) for name in self.tables.get(kind, {})]
@@ -56,7 +55,7 @@ class Folder:
 
 
 def _read(path: Path) -> Table:
-    """Each row's cells by heading, by the row's first cell."""
+    """Each row's cells by heading, by the row's name or else its first cell."""
     text = read_text(path)
     limits.check_limit(f"cells in {path}", text.count(","), limits.TABLE_CELLS, "export fewer snapshots")
     table: Table = {}
@@ -66,11 +65,14 @@ def _read(path: Path) -> Table:
         headings = next(rows, [])
         if len(set(headings[1:])) < len(headings[1:]) or (len(headings) == 1 and set(headings[0]) & set(";\t")):
             raise InputError(f"{path}: expected distinct headings with commas between them, as PyPSA writes them")
+        # Only in a file of series are the headings names, whose case matters.
+        headings = headings if "-" in path.stem else [heading.lower() for heading in headings]
+        key = headings.index("name") if "name" in headings and "-" not in path.stem else 0
         for row in rows:
-            if len(row) != len(headings) or row[0] in table:
-                problem = f"{row[0]!r} appears twice" if row[0] in table else f"expected {len(headings)} cells"
+            if len(row) != len(headings) or row[key] in table:
+                problem = f"{row[key]!r} appears twice" if len(row) == len(headings) else f"expected {len(headings)} cells"
                 raise InputError(f"{path}, line {reader.line_num}: {problem}; export the network again")
-            table[row[0]] = dict(zip(headings[1:], row[1:]))
+            table[row[key]] = {heading: cell for place, (heading, cell) in enumerate(zip(headings, row)) if place != key}
     except csv.Error as error:
         raise InputError(f"{path} is not a table ({error}); export the network again") from None
     return table

@@ -71,7 +71,7 @@ class Series(Table):
             raise InputError(f"{self.file} has the columns {list(frame.columns)}; choose one with `column`")
         if (missing := frame.index[frame.iloc[:, 0].isna()]).size:
             raise InputError(
-                f"{self.file} lacks {len(missing):,} values of {frame.columns[0]!r}, the first at {missing[0]}; "
+                f"{self.file} lacks {len(missing):,} values of {frame.columns[0]!r}, the first at {missing.tolist()[0]}; "
                 "fill them in"
             )
         if not self.keep_repeats:

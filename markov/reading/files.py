@@ -75,7 +75,7 @@ def decode(content: bytes, path: PathLike) -> str:
             continue
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
-    raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252; save it as CSV in UTF-8, or as xlsx")
+    raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252; save it in UTF-8")
 
 
 def read_text(path: PathLike) -> str:

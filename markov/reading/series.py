@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from markov.errors import InputError, unknown
-from markov.reading.cells import MONTHS, SENTINELS, decimal_mark, fold, is_date, to_dates, to_number
+from markov.reading.cells import MONTHS, SENTINELS, decimal_mark, fold, is_date, is_value, to_dates, to_number
 from markov.reading.files import PathLike
 from markov.reading.table import Table, read_table
 
@@ -100,7 +100,8 @@ def _sort_columns(table: Table) -> tuple[dict[str, int], list[int]]:
     for position, (heading, cells) in enumerate(zip(table.headings, table.columns)):
         key = "date" if is_date(cells[0]) else _key(heading)
         if key == "date" and not is_date(cells[0]) and not re.fullmatch("[0-9]{8}", cells[0]):
-            key = None if re.fullmatch(r"[-+.,0-9]*", cells[0]) else key
+            # "Time" may count hours, and "data" is no date in English.
+            key = None if re.fullmatch(r"[-+.,0-9]*", cells[0]) and fold(heading) in ("time", "data", "snapshot") else key
         if key is not None and key not in keys:
             keys[key] = position
         elif key is not None and key != "date":
@@ -111,9 +112,16 @@ def _sort_columns(table: Table) -> tuple[dict[str, int], list[int]]:
     return keys, candidates
 
 
+def _is_text(cells: list[str]) -> bool:
+    return not any(re.search(r"\d", cell) for cell in cells) and not all(map(is_value, cells))
+
+
 def _choose(table: Table, candidates: list[int], columns: Columns, notes: list[str]) -> dict[str, int]:
     """The position of each wanted series, by its name in the result."""
     headings = [table.headings[position] for position in candidates]
+    if not columns and (remarks := [table.headings[own] for own in candidates if _is_text(table.columns[own])]):
+        notes.append(f"the columns {remarks} hold only text and were skipped")
+        headings = [heading for heading in headings if heading not in remarks]
     wanted = columns if isinstance(columns, Mapping) else {name: name for name in columns or headings}
     if not wanted:
         raise InputError(f"{table.source} has no column of values besides {table.headings}")

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from markov import limits
 from markov.errors import InputError
-from markov.reading.cells import MONTHS, fold, is_value, tidy
+from markov.reading.cells import MONTHS, fold, is_number, is_value, tidy
 from markov.reading.files import PathLike, decode, gunzip, open_zip, read_bytes
 
 Row = tuple[int, list[str]]
@@ -155,6 +155,9 @@ def _is_below_header(row: list[str]) -> bool:
 
 
 def _assemble(source: str, rows: list[Row], usual_mark: str | None) -> Table:
+    # Above the numbers, a line of dashes is a rule or says that there are no units.
+    first = next((place for place, (_, row) in enumerate(rows) if any(map(is_number, row))), 0)
+    rows = [own for own in rows[:first] if len(own[1]) < 2 or "".join(own[1]).strip("-")] + rows[first:]
     header, start = _locate(rows)
     body = [(line, row) for line, row in rows[start:] if not row[0].startswith(("#", "//")) or is_value(row[0])]
     notes = []
