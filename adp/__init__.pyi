@@ -50,10 +50,10 @@ from .evaluation.simulation import estimate_cost as estimate_cost
 from .evaluation.simulation import simulate as simulate
 from .evaluation.sof_result import write_sof_result as write_sof_result
 from .evaluation.sweep import sweep as sweep
-from .model.diagnosis import ScalingWarning as ScalingWarning
 from .model.diagnosis import StageError as StageError
 from .model.inflows import InflowProcess as InflowProcess
 from .model.problem import Problem as Problem
+from .model.scaling_check import ScalingWarning as ScalingWarning
 from .model.sof.reading import read_sof as read_sof
 from .model.sof.writing import write_sof as write_sof
 from .model.stage import Stage as Stage

@@ -98,7 +98,8 @@ def remote_solver(client: Any, program: StageProgram, backend: str) -> Callable[
             return solve_in_runs(program, table, queries, memory, functools.partial(remotely, solve_run))
         tasks = []
         for start, stop in itertools.pairwise(host.cold_starts(queries)):
-            node, part = queries.node[start], Queries._make(array[start:stop] for array in queries)
+            node = queries.node[start]
+            part = Queries._make(array[start:stop] for array in queries)
             used = slice(table.count[node])
             own = PlaneTable(table.slopes[[node], :, used], table.intercepts[[node], used], table.count[[node]])
             tasks.append((own, part._replace(node=0 * part.node)))

@@ -18,6 +18,7 @@ from adp.model.signature import require_same
 from adp.training.log import Training
 from fitting.family import ValueFunction
 from markov.errors import InputError, unknown
+from markov.observed import locate
 from markov.outcomes import field_slices, finite_array
 from markov.reading.files import PathLike
 from policies.greedy import Rule, remembering
@@ -100,8 +101,9 @@ class Policy:
         """
         compiled, graph = self.problem._compiled, self.problem.graph
         parent = None if previous is None else graph._index(previous)
-        index, values = graph._locate(stage, observation or {}, node, parent)
-        incoming, nodes = compiled.snapped(self._state_vector(state))[None], np.array([index])
+        index, values = locate(graph, stage, observation or {}, node, parent)
+        incoming = compiled.snapped(self._state_vector(state))[None]
+        nodes = np.array([index])
         if compiled.steps_per_stage == 2:
             early = decision_nodes(graph, np.array([graph._sole_parent(index) if parent is None else parent]))
             incoming = decide(compiled, self._rule, compiled.queries(early, 0 * values[None], incoming)).state
@@ -109,7 +111,8 @@ class Policy:
         solution = decide(compiled, self._online_rule, queries)
         named = read(compiled, choose_wanted(compiled, record), queries, solution)
         variables, prices = ({name: array[0] for name, array in own.items()} for own in named)
-        own, objective = slice(len(compiled.original.initial)), compiled.definition.sign * float(solution.cost[0])
+        own = slice(len(compiled.original.initial))
+        objective = compiled.definition.sign * float(solution.cost[0])
         return Decision(
             graph.names[index], objective, solution.state[0, own], variables, prices, 0.0 - solution.gradient[0, own]
         )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import cvxpy as cp
 import numpy as np
-from common import data_file
+from public_data import data_file
 
 import adp
 
@@ -24,11 +24,13 @@ def brazil_record() -> adp.Record:
 
 def _stage(stored: adp.State, inflow: cp.Expression, extra: dict, simplified: bool) -> adp.Stage:
     plants = [table(f"thermal_{region}") for region in range(4)]
-    (least, most, price), home = np.vstack(plants).T, np.repeat(np.eye(4), list(map(len, plants)), axis=1)
+    (least, most, price) = np.vstack(plants).T
+    home = np.repeat(np.eye(4), list(map(len, plants)), axis=1)
     tails, heads = np.nonzero(limits := table("exchange"))
     tranches = np.array([[5845.54, 1.0]]) if simplified else table("deficit")
     demand = cp.Parameter(4, name="demand")
-    thermal, flow = cp.Variable(len(price), name="thermal"), cp.Variable(len(tails), name="exchange", nonneg=True)
+    thermal = cp.Variable(len(price), name="thermal")
+    flow = cp.Variable(len(tails), name="exchange", nonneg=True)
     hydro, spill = (cp.Variable(4, name=name, nonneg=True) for name in ("hydro", "spill"))
     deficit = cp.Variable((4, len(tranches)), name="deficit", nonneg=True)
     arriving = (np.eye(5)[:, heads] - np.eye(5)[:, tails]) @ flow
@@ -55,7 +57,9 @@ def brazil(
     `simplified` is what cobre can state exactly: one deficit tranche, one exchange cost and no discount.
     """
     hydro, record, months = table("hydro"), brazil_record(), np.arange(n_stages) % 12
-    states, inflow, extra = [adp.State("stored", hydro[:4, 1], 0, hydro[:4, 0])], cp.Parameter(4, name="inflow"), {}
+    states = [adp.State("stored", hydro[:4, 1], 0, hydro[:4, 0])]
+    inflow = cp.Parameter(4, name="inflow")
+    extra = {}
     if inflows == "independent":
         years = record.values[~np.isnan(record.values).any(axis=(1, 2))]
         first = [hydro[4:8, 1] if first_inflow is None else first_inflow]
@@ -64,7 +68,10 @@ def brazil(
         graph = adp.InflowChain().fit(record).graph(months)
     else:
         process = adp.InflowProcess(adp.Autoregression(n_outcomes=50).fit(record), months)
-        states, inflow, extra, graph = [*states, process.state], process.inflow, process.constraints, process.graph
+        states = [*states, process.state]
+        inflow = process.inflow
+        extra = process.constraints
+        graph = process.graph
     return adp.Problem(
         _stage(states[0], inflow, extra, simplified),
         states,

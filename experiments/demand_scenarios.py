@@ -9,10 +9,8 @@ import adp
 
 given = arguments(__doc__)
 for case in ("panama", "costa-rica"):
-    system, sizes = (
-        adp.power.read_system(case),
-        {"paths": 100, "iterations": 30} if given.quick else {"iterations": 700},
-    )
+    system = adp.power.read_system(case)
+    sizes = {"paths": 100, "iterations": 30} if given.quick else {"iterations": 700}
     found = adp.power.value_of_information(system, "scenarios", gap_paths=0, **sizes)
     print("", *system.problem().notes, sep="\n")
     table = found.scenarios.drop(columns="probability") / 1e3

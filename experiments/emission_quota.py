@@ -9,14 +9,18 @@ from common import arguments, show
 
 import adp
 
-given, problem, rows, last = arguments(__doc__), adp.load_case("guatemala"), {}, None
+given = arguments(__doc__)
+problem = adp.load_case("guatemala")
+rows = {}
+last = None
 paths = problem.graph.sample(100 if given.quick else 1000)
 for megatonnes in (10.0, *np.linspace(4.0, 3.4, 3 if given.quick else 13)):
     tightened = problem.with_design({"quota.issued_t": 1e6 * megatonnes})
     policy = adp.train(tightened, iterations=30 if given.quick else 500, gap_paths=0)
     found = adp.simulate(policy, paths, record=["energy_mwh", "emissions_t", "fined_t", "balance", "allowances"])
     yearly = found.to_frame().groupby(["kind", "name"], observed=True)["value"].sum()["variable"] / len(paths)
-    step, last = adp.Estimate.of((found.totals - (found.totals if last is None else last)) / 1e6), found.totals
+    step = adp.Estimate.of((found.totals - (found.totals if last is None else last)) / 1e6)
+    last = found.totals
     rows["none" if megatonnes == 10 else f"{megatonnes:.2f}"] = {
         "bound": policy.training.bound / 1e6,
         "cost": found.estimate.mean / 1e6,

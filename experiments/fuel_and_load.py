@@ -9,7 +9,8 @@ from common import arguments, show
 import adp
 
 given, system = arguments(__doc__), adp.power.read_system("fuel-and-load")
-options, problem = {"iterations": 20 if given.quick else 400, "gap_paths": 0}, system.problem()
+options = {"iterations": 20 if given.quick else 400, "gap_paths": 0}
+problem = system.problem()
 ignored = {"fuel known": ["gas market"], "load known": ["load"], "both known": ["gas market", "load"]}
 policies = {"stochastic": adp.train(problem, **options)}
 policies |= {name: adp.power.plan_as_if_known(system, sources, **options) for name, sources in ignored.items()}

@@ -8,7 +8,6 @@ import json
 import sys
 import time
 from pathlib import Path
-
 from unittest import mock
 
 import germany_figures as figures
@@ -84,7 +83,8 @@ def costs(comparison: adp.Comparison) -> pd.DataFrame:
         rows[name] = {"cost": own.estimate.mean / 1e3, "stderr": own.estimate.stderr / 1e3}
         rows[name] |= {"fast-start MWh": energy["energy_mwh[fast start]"], "shed MWh": -energy["energy_mwh[surplus]"]}
     for name, row in rows.items():
-        over, base = comparison.difference(name, "cuts"), comparison.simulations["cuts"].estimate.mean / 100
+        over = comparison.difference(name, "cuts")
+        base = comparison.simulations["cuts"].estimate.mean / 100
         row |= {"% over cuts": over.mean / base} | dict(zip(("from", "to"), np.array(over.interval()) / base))
     return pd.DataFrame(rows).T
 
@@ -102,11 +102,13 @@ def online(policy: adp.Policy, paths: adp.Paths) -> str:
         for noises in paths.values[:3, :, 0] * 1.003:
             state = None
             for stage, noise in enumerate(noises):
-                started, state = time.perf_counter(), policy.decide(stage, state, {"ratio noise": noise}).state
+                started = time.perf_counter()
+                state = policy.decide(stage, state, {"ratio noise": noise}).state
                 decisions.append(time.perf_counter() - started)
     return (
         f"An online decision takes {1e3 * np.mean(decisions[1:]):.1f} ms, of which HiGHS's warm solve, with its "
-        f"{len(solves) / len(decisions):.1f} rounds of cuts, takes {1e3 * sum(solves[1:]) / len(decisions[1:]):.1f} ms. "
+        f"{len(solves) / len(decisions):.1f} rounds of cuts, takes "
+        f"{1e3 * sum(solves[1:]) / len(decisions[1:]):.1f} ms. "
         f"The first, cold, takes {1e3 * decisions[0]:.0f} ms."
     )
 
@@ -120,7 +122,9 @@ def size(policy: adp.Policy) -> dict[str, float]:
 def lattice_sizes(system: power.System, plan: power.DayAhead, model: adp.ForecastErrors, quick: bool) -> pd.DataFrame:
     """Table I and the nearest days: each lattice's cuts, on common paths of the finest."""
     finest = real_time_system(system, plan, error_of(model, 100)).problem()
-    iterations, paths, rows = 10 if quick else 60, finest.graph.sample(50 if quick else 500), {}
+    iterations = 10 if quick else 60
+    paths = finest.graph.sample(50 if quick else 500)
+    rows = {}
     for count in (4, 10, 20, 100):
         trained = adp.train(real_time_system(system, plan, error_of(model, count)).problem(), iterations=iterations)
         found = adp.simulate(adp.greedy(finest, trained), paths).estimate

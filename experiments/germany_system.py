@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from common import data_file, data_folder
+from public_data import data_file, data_folder
 
 import adp
 from adp import power

@@ -5,7 +5,8 @@ Usage: python experiments/hydrology.py [--quick]
 
 import numpy as np
 import pandas as pd
-from common import URUGUAY_SITES, arguments, data_file, show
+from common import arguments, show
+from public_data import URUGUAY_SITES, data_file
 
 import adp
 
@@ -21,7 +22,8 @@ def with_states(record: adp.Record, labels: np.ndarray) -> dict:
 
 def models(whole: adp.Record) -> dict[str, dict]:
     """Fields of the table `inflows`, by label."""
-    record, nino = whole.select(list(URUGUAY_SITES)), whole.select(["nino"]).values[..., 0]
+    record = whole.select(list(URUGUAY_SITES))
+    nino = whole.select(["nino"]).values[..., 0]
     fast = adp.PCAStates().fit(record.between(1909, LAST_FITTED)).predict(record)
     phase = np.searchsorted(np.quantile(nino[record.years <= LAST_FITTED], [1 / 3, 2 / 3]), nino)
     return {

@@ -6,7 +6,8 @@ Usage: python experiments/policy_classes.py [--cases uruguay uruguay-merit brazi
 import matplotlib.pyplot as plt
 import pandas as pd
 from brazil_model import brazil
-from common import arguments, save_figure, show, uruguay_record
+from common import arguments, save_figure, show
+from public_data import uruguay_record
 
 import adp
 
@@ -47,7 +48,8 @@ def rows_of(case: str, n_seeds: int, quick: bool) -> list[dict]:
                 }
             )
         if not seed:
-            regret, gap = adp.Estimate.of(adp.foresight(problem, paths) / 1e6 - reference), trained["cuts"].training.gap
+            regret = adp.Estimate.of(adp.foresight(problem, paths) / 1e6 - reference)
+            gap = trained["cuts"].training.gap
             rows.append({"case": case, "policy": "foresight", "behind cuts": regret.mean, "stderr": regret.stderr})
             rows.append(
                 {

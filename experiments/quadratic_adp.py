@@ -8,7 +8,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from common import URUGUAY_SITES, arguments, data_file, save_figure, show, uruguay_record
+from common import arguments, save_figure, show
+from public_data import URUGUAY_SITES, data_file, uruguay_record
 
 import adp
 
@@ -86,11 +87,9 @@ def against_utes_states(
 
 if __name__ == "__main__":
     given, record = arguments(__doc__), uruguay_record()
-    out, options, problems = (
-        given.out,
-        {"draws": 2} if given.quick else {},
-        [starting_at(own, record) for own in LEVELS],
-    )
+    out = given.out
+    options = {"draws": 2} if given.quick else {}
+    problems = [starting_at(own, record) for own in LEVELS]
     medians_and_histogram(record, out / "figure-1.png")
     clusters(record, out / "figure-2.png")
     grids = {f"{n} points": adp.train(problems[4], "quadratic", grid=[n, 3, 3, 3], **options) for n in (10, 3, 5, 20)}

@@ -6,7 +6,8 @@ Usage: python experiments/timescales.py [--quick]
 import time
 
 import pandas as pd
-from common import arguments, peak_memory_gb, show, uruguay_hours, uruguay_record
+from common import arguments, peak_memory_gb, show
+from public_data import uruguay_hours, uruguay_record
 
 import adp
 
@@ -15,7 +16,8 @@ FIELDS = {"demand": "power_mw", "wind": "availability", "solar": "availability"}
 
 def real_problem(case: str, record: adp.Record, hours: pd.DataFrame) -> adp.Problem:
     """The case with its synthetic series replaced by the published ones, at the same averages."""
-    system, changes = adp.power.read_system(case), {"inflows.synthetic": None, "inflows.record": record}
+    system = adp.power.read_system(case)
+    changes = {"inflows.synthetic": None, "inflows.record": record}
     for name, field in FIELDS.items():
         mean = getattr(system.component(name), field).mean
         changes[f"{name}.{field}"] = adp.power.Series(values=hours[name].to_numpy(), step_hours=1, mean=mean)
@@ -23,12 +25,17 @@ def real_problem(case: str, record: adp.Record, hours: pd.DataFrame) -> adp.Prob
     return system.with_fields(changes).replace(notes=notes).problem()
 
 
-options, record, hours, rows, foresight = arguments(__doc__), uruguay_record(), uruguay_hours(), {}, {}
+options = arguments(__doc__)
+record = uruguay_record()
+hours = uruguay_hours()
+rows = {}
+foresight = {}
 for case in ("uruguay-daily", "uruguay-hourly", "uruguay-battery"):
     started, problem = time.perf_counter(), real_problem(case, record, hours)
     policy = adp.train(problem, iterations=5 if options.quick else 100, gap_paths=0)
     simulation = adp.simulate(policy, 50 if options.quick else 1000)
-    seconds, bounds = time.perf_counter() - started, pd.Series(policy.training.progress[:, 1])
+    seconds = time.perf_counter() - started
+    bounds = pd.Series(policy.training.progress[:, 1])
     foresight[case] = adp.foresight(problem, simulation.paths[: 4 if options.quick else 20]) / 1e6
     rows[case] = {
         "iterations": policy.training.iterations,

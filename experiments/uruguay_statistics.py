@@ -5,7 +5,8 @@ Usage: python experiments/uruguay_statistics.py [--out adp/cases --overwrite]
 
 import numpy as np
 import pandas as pd
-from common import arguments, uruguay_hours, uruguay_record
+from common import arguments
+from public_data import uruguay_hours, uruguay_record
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 from scipy.stats import norm
@@ -21,7 +22,8 @@ def around_the_year(weekly: np.ndarray) -> np.ndarray:
 def inflow_statistics(record: adp.Record) -> pd.DataFrame:
     """Weekly medians and spreads. The spread is that of the quartiles, which zeros and floods leave alone."""
     low, median, high = np.log(np.quantile(np.maximum(record.values, 1.0), [0.25, 0.5, 0.75], axis=0))
-    medians, spreads = np.exp(around_the_year(median)), around_the_year(high - low) / (2 * norm.ppf(0.75))
+    medians = np.exp(around_the_year(median))
+    spreads = around_the_year(high - low) / (2 * norm.ppf(0.75))
     ranks = record.values.argsort(axis=0).argsort(axis=0)
     scores = norm.ppf((ranks + 0.5) / len(ranks)).reshape(-1, len(record.sites))
     lags = np.arange(1, 40)

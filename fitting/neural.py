@@ -71,7 +71,8 @@ class Neural(ValueFunction):
         with jax.enable_x64():
             for _ in range(1 if self.height else _FIRST_FIT_ROUNDS):
                 weights, offset = _descend(weights, scaled, self.steps, self.learning_rate)
-            weights, shifted = tuple(map(np.asarray, weights)), np.array(level + height * float(offset))
+            weights = tuple(map(np.asarray, weights))
+            shifted = np.array(level + height * float(offset))
         if not (samples.gradients.any() or np.ptp(samples.values)):
             shifted, height = np.array(level), 0.0
         return type(self)(weights, shifted, np.array(height), centre, radius, self.steps, self.learning_rate)
@@ -79,7 +80,8 @@ class Neural(ValueFunction):
     def _weights_for(self, centre: np.ndarray, radius: np.ndarray) -> Weights:
         """The weights that keep every knee in its place under another scaling of the state."""
         first, first_bias, skip, between, second_bias, from_first, from_second, linear = self.weights
-        shift, stretch = (centre - self.centre) / self.radius, np.minimum(radius / self.radius, 2.0)
+        shift = (centre - self.centre) / self.radius
+        stretch = np.minimum(radius / self.radius, 2.0)
         moved = first * stretch, first_bias + first @ shift, skip * stretch, between, second_bias + skip @ shift
         return *moved, from_first, from_second, linear * stretch
 

@@ -62,7 +62,8 @@ class Planes(ValueFunction):
         slopes = np.zeros((len(members), len(members[0].slopes), counts.max()))
         intercepts = np.full((len(members), counts.max()), PADDING)
         for index, (member, count) in enumerate(zip(members, counts)):
-            slopes[index, :, :count], intercepts[index, :count] = member.slopes[:, :count], member.intercepts[:count]
+            slopes[index, :, :count] = member.slopes[:, :count]
+            intercepts[index, :count] = member.intercepts[:count]
         return cls(slopes, intercepts, counts)
 
 

@@ -63,7 +63,8 @@ class Quadratic(ValueFunction):
         coefficients = _convex_least_squares(design, target, n_states)
         curvatures, turns = np.linalg.eigh(_hessian(coefficients, n_states))
         root = (turns * np.sqrt(np.maximum(curvatures, 0))) @ turns.T
-        slope, offset = coefficients[-n_states - 1 : -1], np.array(level + height * coefficients[-1])
+        slope = coefficients[-n_states - 1 : -1]
+        offset = np.array(level + height * coefficients[-1])
         return type(self)(root, slope, offset, np.array(height), centre, radius, self.gradient_weight, self.axes)
 
     def unconstrained(self) -> tuple[Array, ...]:
@@ -120,7 +121,8 @@ def _convex_least_squares(design: np.ndarray, target: np.ndarray, n_states: int)
         return free
     with _LOCK:
         problem = _semidefinite_program(n_states)
-        problem.param_dict["design"].value, problem.param_dict["target"].value = design, target
+        problem.param_dict["design"].value = design
+        problem.param_dict["target"].value = target
         problem.solve(cp.SCS, eps_abs=1e-8, eps_rel=1e-8, max_iters=20_000, warm_start=False)
         if problem.status not in cp.settings.SOLUTION_PRESENT:
             raise ArithmeticError(f"the quadratic fit ended as {problem.status}; sample more states, further apart")

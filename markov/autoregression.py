@@ -88,7 +88,8 @@ class Autoregression(BaseEstimator):
                 f"{self.record_.source} has {len(windows)} complete years for period {period + 1}; order "
                 f"{self.order} needs {self.order + 3}, so lower it or give a longer record"
             )
-        target, design = windows[:, 0], np.concatenate([np.ones_like(windows[:, :1]), windows[:, 1:]], axis=1)
+        target = windows[:, 0]
+        design = np.concatenate([np.ones_like(windows[:, :1]), windows[:, 1:]], axis=1)
         sites = list(zip(design.transpose(2, 0, 1), target.T))
         if self.form == "additive":
             coefficients = np.transpose([np.linalg.lstsq(*site)[0] for site in sites])
@@ -141,7 +142,8 @@ class Autoregression(BaseEstimator):
         self, record: Record | None = None, periods: Sequence[int] | None = None, *, first_year: int | None = None
     ) -> Paths:
         """One path for each year of `record` without a gap: the recorded `inflow`, with an `inflow_gain` of zero."""
-        chosen, record = self._periods(periods), (record or self.record_).select(self.record_.sites)
+        chosen = self._periods(periods)
+        record = (record or self.record_).select(self.record_.sites)
         inflows = np.maximum(record.values.reshape(-1, len(record.sites))[record._windows(chosen, first_year)], 0)
         values = np.pad(inflows, ((0, 0), (0, 0), (0, self.order * len(record.sites))))
         return Paths(np.tile(np.arange(len(chosen)), (len(values), 1)), values, "historical years")
@@ -149,7 +151,8 @@ class Autoregression(BaseEstimator):
     def sample(self, n_years: int, seed: int = 0) -> Record:
         """A synthetic record, from the same finite outcomes that training sees."""
         require_count("n_years", n_years)
-        terms, random = [self._terms(period) for period in self._periods(None)], np.random.default_rng(seed)
+        terms = [self._terms(period) for period in self._periods(None)]
+        random = np.random.default_rng(seed)
         lags, values = self._usual_lags(0), []
         for offsets, gains in terms * n_years:
             outcome = random.integers(len(offsets))

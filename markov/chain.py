@@ -101,7 +101,8 @@ class InflowChain(BaseEstimator):
             The first stage's state; the middle one by default.
         """
         check_is_fitted(self)
-        chosen, n_states = stage_periods(periods, self.record_.n_periods), self.states_.n_states_
+        chosen = stage_periods(periods, self.record_.n_periods)
+        n_states = self.states_.n_states_
         start = n_states // 2 if start is None else start
         if not 0 <= start < n_states:
             raise InputError(f"the starting state must be from 0 to {n_states - 1}, not {start}")

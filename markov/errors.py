@@ -1,11 +1,21 @@
 """The error raised for anything that the user can correct."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class InputError(ValueError):
     """A model, file or argument is wrong. The message says what, where and what to try."""
+
+
+@contextlib.contextmanager
+def blaming(place: object) -> Iterator[None]:
+    """Put `place`, unless it is empty, before the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{place}: {error}" if place else str(error)) from None
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> str:

@@ -29,9 +29,8 @@ def _by_day(frame: pd.DataFrame, step: pd.Timedelta) -> tuple[np.ndarray, np.nda
         times.min().normalize(), times.max().normalize() + pd.Timedelta(days=1), freq=step, inclusive="left"
     )
     values = frame[["forecast", "actual"]].reindex(clock).to_numpy().clip(min=0)
-    return values[:, 0].reshape(-1, pd.Timedelta(days=1) // step), values[:, 1].reshape(
-        -1, pd.Timedelta(days=1) // step
-    )
+    forecasts, actuals = values.T.reshape(2, -1, pd.Timedelta(days=1) // step)
+    return forecasts, actuals
 
 
 class ForecastErrors(BaseEstimator):
@@ -76,7 +75,8 @@ class ForecastErrors(BaseEstimator):
             raise InputError(
                 f"only {len(pairs)} pairs of consecutive steps can be fitted; give more data or lower threshold"
             )
-        design, target = np.column_stack([np.ones(len(pairs)), errors[pairs]]), errors[pairs + 1]
+        design = np.column_stack([np.ones(len(pairs)), errors[pairs]])
+        target = errors[pairs + 1]
         if self.form == "multiplicative":
             # Fitting the output, not the ratio, keeps wild ratios of small forecasts from setting the spread.
             levels = forecast.ravel()[pairs + 1]
@@ -85,13 +85,15 @@ class ForecastErrors(BaseEstimator):
             sizes = design @ coefficients
         else:
             coefficients, sizes = np.linalg.lstsq(design, target)[0], np.ones(len(pairs))
-        squares, times = (target - design @ coefficients) ** 2, (pairs + 1) % forecast.shape[1]
+        squares = (target - design @ coefficients) ** 2
+        times = (pairs + 1) % forecast.shape[1]
         counts, misses, totals = (np.bincount(times, own, forecast.shape[1]) for own in (None, squares, sizes**2))
         is_enough = (counts >= _ENOUGH) & (totals > 0)
         self.spread_ = np.sqrt(
             np.where(is_enough, misses, misses.sum()) / np.where(is_enough, totals, totals.sum() or 1)
         )
-        (self.constant_, self.persistence_), self.n_pairs_ = coefficients.tolist(), len(pairs)
+        (self.constant_, self.persistence_) = coefficients.tolist()
+        self.n_pairs_ = len(pairs)
         return self
 
     def _errors(self, forecast: np.ndarray, actual: np.ndarray) -> np.ndarray:
@@ -104,7 +106,8 @@ class ForecastErrors(BaseEstimator):
         is_ratio, random = self.form == "multiplicative", np.random.default_rng(seed)
         error, paths = np.full(n_paths, float(is_ratio)), []
         for level, outcomes in zip(forecast, quantile_noise(self.spread_, n_outcomes), strict=True):
-            expected, noise = self.constant_ + self.persistence_ * error, random.choice(outcomes, n_paths)
+            expected = self.constant_ + self.persistence_ * error
+            noise = random.choice(outcomes, n_paths)
             error = expected * (1 + noise) if is_ratio else expected + noise
             paths.append(level * error if is_ratio else level + self.peak_ * error * (level > 0))
         return np.transpose(paths)

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from markov import limits, topology
+from markov import limits, observed, topology
 from markov.errors import InputError, require_count, unknown
-from markov.outcomes import Shapes, field_slices, finite_array
+from markov.outcomes import Shapes, finite_array
 from markov.paths import ENDED, Paths
 
 
@@ -170,55 +170,7 @@ class Graph:
             (n_paths, n_steps) node indices. By default each observation goes to the node, among those that may come
             next, with the nearest outcome, each value measured in its own standard deviations.
         """
-        values = self._pack(observations, n_leading=2)
-        if nodes is not None:
-            visited = np.asarray(nodes, dtype=int)
-            if visited.shape != values.shape[:2] or visited.min() < ENDED or visited.max() >= self.n_nodes:
-                raise InputError(f"nodes must be indices below {self.n_nodes}, of shape {values.shape[:2]}")
-            return Paths(visited, values, source)
-        if not self.is_cyclic and values.shape[1] != self.n_steps:
-            raise InputError(f"the paths have {values.shape[1]} stages, but the problem has {self.n_steps}")
-        visited = np.full(values.shape[:2], ENDED)
-        previous = np.full(len(values), self.n_nodes)
-        for step in range(values.shape[1]):
-            for parent in np.unique(previous[previous != ENDED]):
-                rows = previous == parent
-                if (candidates := self._candidates(parent)).size:
-                    visited[rows, step] = self._nearest(candidates, values[rows, step])
-            previous = visited[:, step]
-        return Paths(visited, values, source)
-
-    def _candidates(self, parent: int) -> np.ndarray:
-        """The nodes that an observation after `parent` may go to, the likeliest first so that it wins ties."""
-        branching = self._branchings.after(parent)
-        if branching is None:
-            return np.empty(0, dtype=int)
-        nodes = np.unique(self._owners[branching.outcomes])
-        if parent == self.n_nodes:
-            nodes = np.flatnonzero(self.stages == self.stages[nodes[0]])
-        return nodes[np.argsort(-self.transition[[parent]][:, nodes].toarray()[0], kind="stable")]
-
-    def _locate(
-        self, stage: int, observation: Mapping[str, ArrayLike], node: str | int | None, parent: int | None
-    ) -> tuple[int, np.ndarray]:
-        """The node of one observation, and its values. What the stage does not use, or cannot vary, may be left out."""
-        if node is not None:
-            candidates = np.array([self._index(node)])
-        else:
-            candidates = np.flatnonzero(self.stages == stage) if parent is None else self._candidates(parent)
-        if not candidates.size:
-            raise InputError(
-                f"no node is in stage {stage!r} or follows the given one; stages are 0 to {self.n_stages - 1}"
-            )
-        known = self.values[topology.members(self.first_outcome, candidates)]
-        parts = field_slices(self.fields).items()
-        fixed = {
-            name: known[0, part].reshape(self.fields[name])
-            for name, part in parts
-            if not np.ptp(known[:, part], axis=0).any()
-        }
-        values = self._pack(fixed | dict(observation), n_leading=0)
-        return int(self._nearest(candidates, values[None])[0]), values
+        return observed.replay(self, observations, nodes, source)
 
     def _sole_parent(self, node: int) -> int:
         parents = self.transition[:, [node]].nonzero()[0]
@@ -226,34 +178,13 @@ class Graph:
             raise InputError(f"{len(parents)} nodes lead to {self.names[node]!r}; say which was the `previous` one")
         return int(parents[0])
 
-    def _nearest(self, nodes: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        """For each row of `observed` (n, n_values), the one of `nodes` that has the nearest outcome."""
-        outcomes = topology.members(self.first_outcome, nodes)
-        known = self.values[outcomes]
-        spread = known.std(axis=0)
-        varies = spread > 1e-12 * np.abs(known).max(axis=0)
-        known, observed = known[:, varies] / spread[varies], observed[:, varies] / spread[varies]
-        return self._owners[outcomes[[np.square(known - row).sum(axis=1).argmin() for row in observed]]]
-
-    def _pack(self, observations: Mapping[str, ArrayLike], n_leading: int) -> np.ndarray:
-        """Named arrays (*leading, ...) as one array (*leading, n_values)."""
-        for name in observations.keys() - self.fields.keys():
-            raise InputError(unknown("random quantity", name, self.fields))
-        if missing := [name for name in self.fields if name not in observations]:
-            raise InputError(f"the observations lack {missing}; the graph's random quantities are {list(self.fields)}")
-        arrays = {name: finite_array(f"observation {name!r}", observations[name]) for name in self.fields}
-        leading = next((array.shape[:n_leading] for array in arrays.values()), (1, self.n_steps)[:n_leading])
-        packed = np.empty((*leading, self.values.shape[1]))
-        for name, part in field_slices(self.fields).items():
-            if len(leading) != n_leading or arrays[name].shape != leading + self.fields[name]:
-                axes = ("paths", "stages")[:n_leading] + self.fields[name]
-                raise InputError(f"observation {name!r} has shape {arrays[name].shape}; expected {axes}")
-            packed[..., part] = arrays[name].reshape(*leading, -1)
-        return packed
+    def _node_means(self) -> np.ndarray:
+        """(n_nodes, n_values) the expected outcome of each node."""
+        return np.add.reduceat(self.probabilities[:, None] * self.values, self.first_outcome[:-1])
 
     def _stage_means(self) -> np.ndarray:
         """(n_stages, n_values) the expected outcome of each stage, in a graph that goes stage by stage."""
-        by_node = np.add.reduceat(self.probabilities[:, None] * self.values, self.first_outcome[:-1])
+        by_node = self._node_means()
         chances, means = self.transition[[-1]], []
         for _ in range(self.n_stages):
             means.append((chances @ by_node)[0])

@@ -33,7 +33,8 @@ def synthetic_record(
             f"correlation = {matrix.tolist()} must be a positive definite correlation matrix for {len(sites)} sites, "
             f"and log_spread, which reaches {log_spreads.max():g}, at most 10"
         )
-    random, total = np.random.default_rng(seed), np.zeros((n_years * len(medians), len(sites)))
+    random = np.random.default_rng(seed)
+    total = np.zeros((n_years * len(medians), len(sites)))
     for persistence, share in anomalies:
         shocks = random.normal(size=total.shape) @ np.linalg.cholesky(matrix).T
         shocks[1:] *= np.sqrt(1 - persistence**2)

@@ -121,7 +121,9 @@ def branchings(
     )
     parents = np.unique(edges.row)
     parents = parents[np.lexsort((component[parents], level[parents]))]
-    groups, group, row = list[Branching](), np.full(len(level), -1), np.zeros(len(level), dtype=int)
+    groups = list[Branching]()
+    group = np.full(len(level), -1)
+    row = np.zeros(len(level), dtype=int)
     for siblings in np.split(parents, np.flatnonzero(np.diff(component[parents])) + 1):
         own = members(transition.indptr, siblings)
         children, column = np.unique(transition.indices[own], return_inverse=True)

@@ -1,6 +1,5 @@
 """Deterministic model-predictive control: plan on the expected future, and carry out the first stage."""
 
-import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ from scipy import sparse
 from fitting.family import ValueFunction
 from markov.graph import Graph
 from policies.stage.answers import Queries
-from policies.stage.chain import join_stages
+from policies.stage.chain import chained
 from policies.stage.eager import solve_all
 from policies.stage.program import StageProgram
 from policies.stage.solve import Solution
@@ -23,14 +22,6 @@ class Forecast(NamedTuple):
     weights: tuple[float, ...]
     parameters: np.ndarray
     last_node: int
-
-
-@functools.lru_cache(maxsize=128)
-def chained(
-    program: StageProgram, structures: tuple[int, ...], weights: tuple[float, ...]
-) -> tuple[StageProgram, list[np.ndarray]]:
-    """The program of consecutive stages, and where each one's columns are in it."""
-    return join_stages(program, structures, range(-1, len(structures) - 1), weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +76,8 @@ class Lookahead:
         return solve_all(program, self.values, planned), places, scale
 
     def _decide_at(self, queries: Queries) -> Solution:
-        (plan, places, scale), first = self._plan(queries), self.program._structures[queries.structure[0]]
+        (plan, places, scale) = self._plan(queries)
+        first = self.program._structures[queries.structure[0]]
 
         def padded(array: np.ndarray, width: int) -> np.ndarray:
             return np.pad(array, ((0, 0), (0, width - array.shape[1])))

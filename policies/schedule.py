@@ -39,7 +39,8 @@ class Schedule:
         program, count = self.program, len(self.held)
         dearest = np.abs(program._data(index, program._typical, program._initial_state).cost).max(initial=1.0)
         penalty = _PENALTY * dearest * program._scales.cost / program._state_scale[self.held]
-        rows, columns = structure.n_rows + np.arange(count), structure.n_columns + np.arange(2 * count)
+        rows = structure.n_rows + np.arange(count)
+        columns = structure.n_columns + np.arange(2 * count)
         terms = Terms.join(
             Terms.of(Part.MATRIX, 1.0, rows, self.held),
             Terms.of(Part.MATRIX, np.repeat([1.0, -1.0], count), np.tile(rows, 2), columns),

@@ -13,6 +13,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--whole-runs", action="store_true", help="referee whole training runs: some twenty minutes")
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of public data sets."""

@@ -11,25 +11,27 @@ def positive(name, shape=()):
 
 
 def stock_purchase(probabilities=None):
-    stock, sold, demand = adp.State("stock", 0, lower=0), positive("sold"), cp.Parameter(name="demand")
+    stock = adp.State("stock", 0, lower=0)
+    sold = positive("sold")
+    demand = cp.Parameter(name="demand")
     stages = [adp.Stage(stock.outgoing), adp.Stage(-2 * sold, [sold <= stock.incoming, sold <= demand])]
     return adp.Problem(stages, stock, adp.independent([None, adp.Outcomes({"demand": [2, 3]}, probabilities)]))
 
 
 def newsvendor():
-    stock, sold, demand = adp.State("stock", 0, lower=0), positive("sold"), cp.Parameter(name="demand")
+    stock = adp.State("stock", 0, lower=0)
+    sold = positive("sold")
+    demand = cp.Parameter(name="demand")
     selling = adp.Stage(cp.Maximize(1.5 * sold), {"in stock": sold <= stock.incoming, "wanted": sold <= demand})
     graph = adp.independent([None, adp.Outcomes({"demand": [10, 14]}, [0.4, 0.6])])
     return adp.Problem([adp.Stage(cp.Maximize(-stock.outgoing)), selling], stock, graph)
 
 
 def two_stage_hydro():
-    water, hydro, thermal, inflow = (
-        adp.State("water", 0, 0, 8),
-        positive("hydro"),
-        positive("thermal"),
-        cp.Parameter(name="inflow"),
-    )
+    water = adp.State("water", 0, 0, 8)
+    hydro = positive("hydro")
+    thermal = positive("thermal")
+    inflow = cp.Parameter(name="inflow")
     stage = adp.Stage(
         cp.Maximize(-5 * thermal), [water.outgoing <= water.incoming + inflow - hydro, hydro + thermal >= 6]
     )
@@ -37,7 +39,9 @@ def two_stage_hydro():
 
 
 def three_stage_hydro():
-    water, inflow, price = adp.State("water", 200, 0, 200), cp.Parameter(name="inflow"), cp.Parameter(name="price")
+    water = adp.State("water", 200, 0, 200)
+    inflow = cp.Parameter(name="inflow")
+    price = cp.Parameter(name="price")
     hydro, thermal, spill = positive("hydro"), positive("thermal"), positive("spill")
     constraints = {
         "balance": water.outgoing == water.incoming + inflow - hydro - spill,
@@ -48,7 +52,9 @@ def three_stage_hydro():
 
 
 def air_conditioners(cap, probabilities=None):
-    stock, made, overtime = adp.State("stock", 0, 0, cap), positive("made"), positive("overtime")
+    stock = adp.State("stock", 0, 0, cap)
+    made = positive("made")
+    overtime = positive("overtime")
     balance = stock.outgoing == stock.incoming + made + overtime - cp.Parameter(name="demand")
     stage = adp.Stage(100 * made + 300 * overtime + 50 * stock.outgoing, [balance, made <= 200])
     later = adp.Outcomes({"demand": [100, 300]}, probabilities)
@@ -56,7 +62,9 @@ def air_conditioners(cap, probabilities=None):
 
 
 def electric_capacity():
-    built, run, peak = adp.State("built", np.zeros(4), lower=0), positive("run", (4, 3)), cp.Parameter(name="peak")
+    built = adp.State("built", np.zeros(4), lower=0)
+    run = positive("run", (4, 3))
+    peak = cp.Parameter(name="peak")
     spent = np.array([10, 7, 16, 6]) @ built.outgoing
     building = adp.Stage(spent, [cp.sum(built.outgoing) >= 12, spent <= 120])
     served = [cp.sum(run, axis=1) <= built.incoming, cp.sum(run, axis=0) == cp.hstack([peak, 3, 2])]
@@ -67,8 +75,11 @@ def electric_capacity():
 
 
 def farmer():
-    area, harvest = adp.State("area", np.zeros(3), lower=0), cp.Parameter(3, name="harvest")
-    bought, sold, extra = positive("bought", 3), positive("sold", 3), positive("extra", 3)
+    area = adp.State("area", np.zeros(3), lower=0)
+    harvest = cp.Parameter(3, name="harvest")
+    bought = positive("bought", 3)
+    sold = positive("sold", 3)
+    extra = positive("extra", 3)
     planting = adp.Stage(cp.Maximize(-np.array([150, 230, 260]) @ area.outgoing), [cp.sum(area.outgoing) <= 500])
     earnings = np.array([170, 150, 36]) @ sold + 10 * extra[2] - np.array([238, 210, 1000]) @ bought
     needs = [cp.multiply(harvest, area.incoming) + bought - sold - extra >= np.array([200, 240, 0]), sold[2] <= 6000]
@@ -77,11 +88,13 @@ def farmer():
 
 
 def asset_management(with_noise):
-    held, returns = adp.State("held", np.zeros(2), lower=0), cp.Parameter(2, name="returns")
+    held = adp.State("held", np.zeros(2), lower=0)
+    returns = cp.Parameter(2, name="returns")
     over, short, wealth = positive("over"), positive("short"), returns @ held.incoming
     states = [{"returns": [[1.25, 1.14]]}, {"returns": [[1.06, 1.12]]}]
     graph = adp.markov_chain([[None], states, states, states], [[[0.5, 0.5]], *[np.full((2, 2), 0.5)] * 2], [1])
-    first, closing = adp.Stage(0, [cp.sum(held.outgoing) == 55]), [wealth - over + short == 80]
+    first = adp.Stage(0, [cp.sum(held.outgoing) == 55])
+    closing = [wealth - over + short == 80]
     if not with_noise:
         middle = adp.Stage(0, [cp.sum(held.outgoing) == wealth])
         return adp.Problem([first, middle, middle, adp.Stage(4 * short - over, closing)], held, graph)
@@ -93,12 +106,12 @@ def asset_management(with_noise):
 
 
 def hydro_valley(random_inflow, markov_price, sense=cp.Maximize):
-    water, inflow, price = (
-        adp.State("water", [200, 200], 0, 200),
-        cp.Parameter(2, name="inflow"),
-        cp.Parameter(name="price"),
-    )
-    mix, accepted, spill = positive("mix", (2, 3)), positive("accepted", 2), positive("spill", 2)
+    water = adp.State("water", [200, 200], 0, 200)
+    inflow = cp.Parameter(2, name="inflow")
+    price = cp.Parameter(name="price")
+    mix = positive("mix", (2, 3))
+    accepted = positive("accepted", 2)
+    spill = positive("spill", 2)
     released = mix @ np.array([50, 60, 70]) + spill
     earnings = price * cp.sum(mix @ np.array([55, 65, 70])) - 1000 * cp.sum(spill)
     balance = water.outgoing == water.incoming + accepted - released + cp.hstack([0, released[0]])
@@ -115,12 +128,10 @@ def hydro_valley(random_inflow, markov_price, sense=cp.Maximize):
 
 
 def costly_spill(n_stages=None):
-    water, hydro, thermal, spill = (
-        adp.State("water", 10, 5, 15),
-        positive("hydro"),
-        positive("thermal"),
-        positive("spill"),
-    )
+    water = adp.State("water", 10, 5, 15)
+    hydro = positive("hydro")
+    thermal = positive("thermal")
+    spill = positive("spill")
     balance = water.outgoing == water.incoming + cp.Parameter(name="inflow") - hydro - spill
     stage = adp.Stage(10 * spill + thermal, [balance, hydro + thermal == cp.Parameter(name="demand")])
     graph = adp.independent({"inflow": [0, 5, 10], "demand": [7.5, 5, 2.5]}, n_stages or 1)

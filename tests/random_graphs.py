@@ -55,7 +55,8 @@ def _stage(incoming, outgoing, given, bought):
 
 def random_problem(graph, state_units=(1.0, 1.0), cost_unit=1.0, maximise=False, early=False):
     units, sign = np.array(state_units), -cost_unit if maximise else cost_unit
-    water, bought = adp.State("water", 2 * units, 0, 5 * units), cp.Variable(name="bought")
+    water = adp.State("water", 2 * units, 0, 5 * units)
+    bought = cp.Variable(name="bought")
     given = {name: cp.Parameter(shape, name=name) for name, shape in graph.fields.items()}
     cost, rows = _stage(water.incoming / units, water.outgoing / units, given, bought)
     stage = adp.Stage((cp.Maximize if maximise else cp.Minimize)(sign * cost), rows, here_and_now=[bought] * early)

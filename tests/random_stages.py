@@ -61,12 +61,13 @@ class RandomStage:
 
     def value(self, kind):
         """A value function in the model's units, and as a CVXPY function in units of one."""
-        random, size, state, cost = self.random, self.n_states, self.units["state"], self.units["cost"]
+        random = self.random
+        size = self.n_states
+        state = self.units["state"]
+        cost = self.units["cost"]
         if kind == "quadratic":
-            root, slope = (
-                random.normal(size=(size, size)) * (np.arange(size) > 0)[:, None],
-                random.normal(size=size) * 3,
-            )
+            root = random.normal(size=(size, size)) * (np.arange(size) > 0)[:, None]
+            slope = random.normal(size=size) * 3
             family = adp.Quadratic(root, slope, np.zeros(()), np.array(cost), np.zeros(size), state)
             return family, lambda x: cp.sum_squares(root @ x) / 2 + slope @ x
         points = random.uniform(0, 5, (kind, size))
@@ -76,7 +77,8 @@ class RandomStage:
 
     def reference(self, future):
         """A function from a case and a state to the optimal value, in units of one."""
-        incoming, outgoing = cp.Parameter(self.n_states), cp.Variable(self.n_states, bounds=[0, 5])
+        incoming = cp.Parameter(self.n_states)
+        outgoing = cp.Variable(self.n_states, bounds=[0, 5])
         given = {name: cp.Parameter(array.shape[1:]) for name, array in self.outcomes.items()}
         cost, rows = self._model(
             incoming, outgoing, cp.Variable(self.matrix.shape[1]), given, np.ones(len(self.matrix))

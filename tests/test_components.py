@@ -229,7 +229,8 @@ def test_a_quota(fields, coal_mwh, extra, price):
 
 
 def test_the_emission_reservoir_equals_the_quota_over_all_stages():
-    demands, chances = np.array([[100, 60, 40], [100, 60, 150], [100, 140, 200]]), np.array([0.3, 0.3, 0.4])
+    demands = np.array([[100, 60, 40], [100, 60, 150], [100, 140, 200]])
+    chances = np.array([0.3, 0.3, 0.4])
     gas = np.array([30, 45, 70])
     coal, fined = cp.Variable((3, 3), nonneg=True), cp.Variable(3, nonneg=True)
     rows = [
@@ -269,7 +270,9 @@ def test_evpi_and_vss():
     parts = [load(), plant([50, 40], capacity_mw=100), Deficit(name="cut", cost_per_mwh=1000), dam(), tree]
     system = power.System(horizon=power.Horizon(stages=2, hours=HOURS), components=parts)
     found = power.value_of_information(system, "tree", paths=2, iterations=20)
-    known, hedged, naive = (2000 + 2400 + 5000 + 4000) / 2, 5000 + 4000 / 2, 2500 + (2000 + 4000 + 50_000) / 2
+    known = (2000 + 2400 + 5000 + 4000) / 2
+    hedged = 5000 + 4000 / 2
+    naive = 2500 + (2000 + 4000 + 50_000) / 2
     assert np.array([found.stochastic.mean, found.evpi.mean, found.vss.mean]) / HOURS == pytest.approx(
         [hedged, hedged - known, naive - hedged]
     )

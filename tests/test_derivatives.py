@@ -15,7 +15,8 @@ def problem():
     size, turbine, price = (
         cp.Parameter(name=n, value=v) for n, v in [("size", 6.3), ("turbine", 2.9), ("price", 11.0)]
     )
-    water, released = adp.State("water", [3.1, 1.7], 0, cp.hstack([size, 4])), cp.Variable(2, nonneg=True)
+    water = adp.State("water", [3.1, 1.7], 0, cp.hstack([size, 4]))
+    released = cp.Variable(2, nonneg=True)
     cheap, dear = cp.Variable(bounds=[0, 1.3]), cp.Variable(nonneg=True)
     rows = [
         water.outgoing <= water.incoming + cp.Parameter(2, name="inflow") - released,
@@ -87,7 +88,8 @@ def test_only_smoothing_moves_a_linear_solution_with_its_costs(problem):
 
 
 def test_a_rollouts_gradient_under_jit_and_vmap(problem):
-    values, paths = adp.Quadratic.stack([member("quadratic")] * 5), problem.graph.sample(8)
+    values = adp.Quadratic.stack([member("quadratic")] * 5)
+    paths = problem.graph.sample(8)
 
     def mean_cost(point, backend="auto"):
         def from_state(state):

@@ -3,8 +3,8 @@ import hashlib
 import http.server
 import threading
 
-import common
 import pooch
+import public_data
 import pytest
 
 
@@ -17,8 +17,8 @@ def stand_in(tmp_path, monkeypatch):
         monkeypatch.delenv("ADP_DATA", raising=False)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setattr(pooch, "os_cache", lambda name: tmp_path / "cache")
-        monkeypatch.setattr(common, "ADDRESSES", {"brazil/": f"http://127.0.0.1:{server.server_port}/"})
-        monkeypatch.setattr(common, "CHECKSUMS", {"brazil/a.csv": hashlib.sha256(b"1,2").hexdigest()})
+        monkeypatch.setattr(public_data, "ADDRESSES", {"brazil/": f"http://127.0.0.1:{server.server_port}/"})
+        monkeypatch.setattr(public_data, "CHECKSUMS", {"brazil/a.csv": hashlib.sha256(b"1,2").hexdigest()})
         yield served / "a.csv"
         server.shutdown()
 
@@ -26,14 +26,14 @@ def stand_in(tmp_path, monkeypatch):
 def test_a_file_is_fetched_once_and_checked(stand_in):
     stand_in.write_bytes(b"1,3")
     with pytest.raises(ValueError, match="SHA256"):
-        common.data_file("brazil/a.csv")
+        public_data.data_file("brazil/a.csv")
     stand_in.write_bytes(b"1,2")
-    common.data_file("brazil/a.csv")
+    public_data.data_file("brazil/a.csv")
     stand_in.unlink()
-    assert common.data_file("brazil/a.csv").read_bytes() == b"1,2"
+    assert public_data.data_file("brazil/a.csv").read_bytes() == b"1,2"
 
 
 def test_the_checksums_are_those_of_the_published_files(data):
     assert {
-        name: hashlib.sha256((data / name).read_bytes()).hexdigest() for name in common.CHECKSUMS
-    } == common.CHECKSUMS
+        name: hashlib.sha256((data / name).read_bytes()).hexdigest() for name in public_data.CHECKSUMS
+    } == public_data.CHECKSUMS

@@ -117,8 +117,10 @@ def test_a_multiplicative_autoregression_keeps_the_records_moments_and_droughts(
 
 
 def solar_days(n_days=200):
-    random, times = np.random.default_rng(0), pd.date_range("2020-01-01", periods=96 * n_days, freq="15min")
-    forecast, ratio = np.tile(np.maximum(-np.cos(np.arange(96) * np.pi / 48), 0), n_days) * 100, [1.0]
+    random = np.random.default_rng(0)
+    times = pd.date_range("2020-01-01", periods=96 * n_days, freq="15min")
+    forecast = np.tile(np.maximum(-np.cos(np.arange(96) * np.pi / 48), 0), n_days) * 100
+    ratio = [1.0]
     for noise in 1 + 0.05 * random.normal(size=len(times) - 1):
         ratio.append((0.1 + 0.9 * ratio[-1]) * noise)
     return pd.DataFrame({"forecast": forecast, "actual": forecast * ratio}, times)

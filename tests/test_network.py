@@ -67,7 +67,8 @@ def test_cost_prices_and_flows_equal_pypsas(network, folder):
 
 
 def test_the_german_grid_costs_and_flows_as_in_pypsa(data):
-    network, system = pypsa.Network(data / "germany" / "scigrid-de"), power.read_pypsa(data / "germany" / "scigrid-de")
+    network = pypsa.Network(data / "germany" / "scigrid-de")
+    system = power.read_pypsa(data / "germany" / "scigrid-de")
     assert_same_power_flow(
         network, system, adp.simulate(adp.train(problem := system.problem(), "myopic"), 1, record=True)
     )

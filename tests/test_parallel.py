@@ -51,7 +51,8 @@ def test_a_backward_pass_on_workers_equals_the_local_one(client, backend):
 
 def test_a_sweep_survives_a_killed_worker_and_is_not_redone(client, tmp_path, monkeypatch):
     problem, victim = known.costly_spill(20), next(iter(client.run(os.getpid).values()))
-    options, finished = {"seeds": range(12), "options": {"cuts": {"iterations": 60, "gap_paths": 0}}}, []
+    options = {"seeds": range(12), "options": {"cuts": {"iterations": 60, "gap_paths": 0}}}
+    finished = []
 
     def kill_after_the_first_part():
         for _ in range(12_000):

@@ -23,8 +23,13 @@ def test_the_contract_catches_a_false_declaration():
 
 @pytest.mark.parametrize("options", [{}, {"gradient_weight": 1.0, "sampling": "visited"}])
 def test_the_quadratic_family_reproduces_the_riccati_solution(options):
-    a, b, q, r = np.array([[1, 0.3], [-0.2, 0.9]]), np.array([[0.1], [1]]), np.array([[2, 0.5], [0.5, 1]]), 0.7
-    x, u, noise = adp.State("x", [1, -2]), cp.Variable(1, name="u"), np.array([[0.5, 0.1], [-0.5, -0.1]])
+    a = np.array([[1, 0.3], [-0.2, 0.9]])
+    b = np.array([[0.1], [1]])
+    q = np.array([[2, 0.5], [0.5, 1]])
+    r = 0.7
+    x = adp.State("x", [1, -2])
+    u = cp.Variable(1, name="u")
+    noise = np.array([[0.5, 0.1], [-0.5, -0.1]])
     moves = [x.outgoing == a @ x.incoming + b @ u + cp.Parameter(2, name="w")]
     stage = adp.Stage(cp.quad_form(x.outgoing, q) + r * cp.sum_squares(u), moves)
     policy = adp.train(adp.Problem(stage, x, adp.independent({"w": noise}, 5)), "quadratic", **options)
@@ -123,7 +128,8 @@ def test_the_penalised_bound_of_good_values_beats_foresight(small):
 def test_differences_are_paired_and_means_over_shards_are_pooled():
     found = adp.compare(problem := known.costly_spill(6), ["myopic", "cuts"], 5000, seed=4)
     gaps = found.simulations["myopic"].totals - found.simulations["cuts"].totals
-    difference, pooled = found.difference("myopic", "cuts"), adp.estimate_cost(found.policies["cuts"], 5000, seed=4)
+    difference = found.difference("myopic", "cuts")
+    pooled = adp.estimate_cost(found.policies["cuts"], 5000, seed=4)
     assert (difference.mean, difference.stderr) == pytest.approx((gaps.mean(), gaps.std(ddof=1) / 5000**0.5))
     assert (pooled.mean, pooled.stderr) == pytest.approx(tuple(found.to_frame().loc["cuts", ["mean", "stderr"]]))
     assert (adp.foresight(problem, found.paths) <= found.simulations["cuts"].totals + 1e-7).all()

@@ -17,7 +17,8 @@ def test_random_graphs_match_their_deterministic_equivalents_in_any_units(kind, 
     graph = graph_of(kind, seed)
     expected = optimum(graph)
     for states, cost, maximise in [((1, 1), 1, False), ((1e8, 1e-4), 1e-6, True), ((1e-5, 1e3), 1e9, False)]:
-        problem, unit = random_problem(graph, states, cost, maximise), -cost if maximise else cost
+        problem = random_problem(graph, states, cost, maximise)
+        unit = -cost if maximise else cost
         training = adp.train(problem, iterations=60, forward_paths=4, seed=seed).training
         found = [training.bound, training.gap.expected, adp.deterministic_equivalent(problem)]
         assert np.array(found) / unit == pytest.approx(expected, rel=1e-6)
@@ -185,7 +186,8 @@ def test_bad_scaling_is_warned_of():
 
 
 def test_a_warm_start_keeps_no_cut_that_the_change_made_invalid():
-    water, size = adp.State("water", 2, 0, 8), cp.Parameter(name="price", value=10.0, nonneg=True)
+    water = adp.State("water", 2, 0, 8)
+    size = cp.Parameter(name="price", value=10.0, nonneg=True)
     lack = known.positive("lack")
     balance = [lack >= 4 - (water.incoming + cp.Parameter(name="inflow") - water.outgoing)]
     dear = adp.Problem(

@@ -49,7 +49,9 @@ def test_the_other_back_ends_agree_with_the_libraries(kind, backend, options):
 
 def test_works_under_jit_vmap_and_scan():
     stage = RandomStage(0, n_cases=6)
-    program, parameters, value = stage.problem.program, stage.problem.parameters(0), stage.value(8)[0]
+    program = stage.problem.program
+    parameters = stage.problem.parameters(0)
+    value = stage.value(8)[0]
 
     def walk(state):
         def step(incoming, own):

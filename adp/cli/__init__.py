@@ -2,7 +2,7 @@
 
 import typer
 
-from adp.cli import cases, compare, policies
+from adp.cli import cases, compare, decide, fit_inflows, simulate, sweep, train
 from adp.cli.terminal import guarded
 
 app = typer.Typer(
@@ -13,8 +13,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    *(compare.compare, policies.train, policies.simulate, policies.decide, compare.sweep),
-    *(cases.cases, cases.init, cases.check, cases.export, cases.fit_inflows),
+    *(compare.compare, train.train, simulate.simulate, decide.decide, sweep.sweep),
+    *(cases.cases, cases.init, cases.check, cases.export, fit_inflows.fit_inflows),
 ):
     app.command()(guarded(command))
 

@@ -1,4 +1,4 @@
-"""The commands `cases`, `init`, `check`, `export` and `fit-inflows`."""
+"""The commands on cases: `cases`, `init`, `check` and `export`."""
 
 import os
 from pathlib import Path
@@ -9,7 +9,7 @@ from typer import Argument, Option
 import adp
 from adp.cases.catalogue import FOLDER, case_path, list_cases
 from adp.cli import options as o
-from adp.cli.terminal import say, say_frame, say_json
+from adp.cli.terminal import say, say_json
 from markov.errors import InputError, unknown
 
 
@@ -97,54 +97,3 @@ def export(
     require_unused([target], overwrite)
     adp.write_sof(o.load(case, inflows, columns, changes, False, None), target)
     say(f"Wrote {target}")
-
-
-def fit_inflows(
-    file: Annotated[Path, Argument(help="A record: CSV, TSV, text or xlsx.")],
-    model: Annotated[str, Option(help="pca, kmeans, weighted or slow; or multiplicative or additive.")] = "pca",
-    states: Annotated[int, Option(min=1, max=1000, help="How many Markov states.")] = 5,
-    seasonal: Annotated[bool, Option("--seasonal", help="A transition matrix for each period.")] = False,
-    lags: Annotated[int, Option(help="The autoregression's order.")] = 1,
-    columns: o.Columns = None,
-    decimal: Annotated[str | None, Option(help="The decimal mark, where the file leaves it open.")] = None,
-    day_first: Annotated[bool | None, Option("--day-first/--month-first", help="The order in dates, likewise.")] = None,
-    as_json: o.Json = False,
-) -> None:
-    """Fit hydrologic states, or an autoregression, to a record of inflows."""
-    import pandas as pd
-
-    from markov.autoregression import FORMS, Autoregression
-    from markov.chain import InflowChain
-    from markov.reading.records import read_record
-    from markov.states import STATE_MODELS
-
-    if model not in (*STATE_MODELS, *FORMS):
-        raise InputError(unknown("model", model, [*STATE_MODELS, *FORMS]))
-    record = read_record(file, o.column_names(columns), decimal=decimal, day_first=day_first)
-    found: dict[str, Any] = {"sites": record.sites, "years": len(record.years), "periods": record.n_periods}
-    if model in FORMS:
-        process = Autoregression(lags, model).fit(record)
-        shown, title, notes = process.diagnostics().reset_index(), "The model beside the record", record.notes
-        found |= {
-            "intercept": process.intercept_,
-            "coefficients": process.coefficients_,
-            "diagnostics": shown.to_dict("records"),
-        }
-    else:
-        chain = InflowChain(STATE_MODELS[model](states), seasonal).fit(record)
-        found |= {"transition": chain.transition_, "weights": getattr(chain.states_, "weights_", None)}
-        shown = (
-            pd.DataFrame(chain.transition_.mean(axis=0) if seasonal else chain.transition_)
-            .round(3)
-            .reset_index(names="from")
-        )
-        title, notes = "Transitions, dry to wet" + ", averaged over the periods" * seasonal, record.notes + chain.notes_
-    if as_json:
-        say_json(found | {"notes": notes})
-    else:
-        say(
-            f"{', '.join(record.sites)}: {record.years[0]}-{record.years[-1]}, {record.n_periods} periods a year.",
-            title,
-        )
-        say_frame(shown)
-        say(*notes)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 Case = Annotated[
     str, Argument(metavar="CASE", help="A built-in name (see `adp cases`), a .toml file or a .sof.json file.")
 ]
+Policies = Annotated[str, Option(help="From myopic, cuts, quadratic, neural, tuned, grid, lookahead and schedule.")]
 PolicyFile = Annotated[Path, Argument(metavar="POLICY", help="A file from `adp train --out`.")]
 Inflows = Annotated[Path | None, Option(help="A record of inflows to use in place of the case's own.")]
 Columns = Annotated[str | None, Option(help="Columns to read, renamed if needed: bonete=APORTE-BONETE,palmar")]

@@ -32,7 +32,7 @@ def say(*items: Any, error: bool = False) -> None:
 
 
 def say_json(tree: Any) -> None:
-    from adp.files import without_nan
+    from adp.json_trees import without_nan
 
     print(json.dumps(without_nan(tree), indent=1))
 

@@ -19,7 +19,7 @@ from markov.errors import InputError, require_count
 from markov.paths import ENDED, Paths
 from policies.greedy import Greedy
 from policies.stage.answers import Queries, Status
-from policies.stage.chain import join_stages
+from policies.stage.chain import chained, join_stages
 from policies.stage.eager import solve_all
 from policies.stage.program import StageProgram
 from policies.stage.structure import Part, Terms
@@ -42,7 +42,7 @@ def _optima(program: StageProgram, parameters: np.ndarray, initial: np.ndarray, 
 @functools.lru_cache(maxsize=8)
 def _whole_path(program: StageProgram, structures: tuple[int, ...], weights: tuple[float, ...]) -> StageProgram:
     """A path's stages as one. After their parameters come prices (n_steps, n_states) on each incoming state."""
-    joined, places = join_stages(program, structures, range(-1, len(structures) - 1), weights)
+    joined, places = chained(program, structures, weights)
     incoming = np.concatenate([place[program._incoming] for place in places])
     prices = Terms.of(Part.COST, 1.0, 0, incoming, joined.n_parameters + np.arange(len(incoming)))
     typical = np.pad(joined._typical, (0, len(incoming)))
@@ -89,10 +89,12 @@ def penalised_bound(policy: Policy, paths: int | Paths = 50, *, seed: int = 0, r
     """
     require_count("refinements", refinements, least=0)
     compiled = policy.problem._compiled
-    chosen, rule = compiled.lift(as_paths(policy.problem, paths, seed)), Greedy(compiled.program, policy.values)
+    chosen = compiled.lift(as_paths(policy.problem, paths, seed))
+    rule = Greedy(compiled.program, policy.values)
     if chosen.outcomes is None:
         raise InputError(f"the penalty has mean zero only on the model's own paths, not on {chosen.source}")
-    found, prices = surprises(compiled, rule, chosen), price_surprises(compiled, rule, chosen, refinements)
+    found = surprises(compiled, rule, chosen)
+    prices = price_surprises(compiled, rule, chosen, refinements)
     costs = _in_hindsight(compiled, chosen, -prices) + (prices * found.states).sum(axis=(1, 2))
     return Estimate.of(compiled.definition.sign * (costs - found.values), chosen.probabilities)
 

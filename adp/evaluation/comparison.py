@@ -11,7 +11,7 @@ import pandas as pd
 from adp.evaluation.bounds import foresight
 from adp.evaluation.estimate import Estimate
 from adp.evaluation.simulation import Simulation, as_paths, simulate
-from adp.files import without_nan
+from adp.json_trees import without_nan
 from adp.model.problem import Problem
 from adp.policy import Policy
 from adp.training.risk import AVaR
@@ -67,11 +67,9 @@ class Comparison:
         """One row a policy. `behind_best` and `behind_foresight` are paired, and positive where the policy is worse."""
         sign, best, rows = self.problem._definition.sign, self.ranking[0], {}
         for name, own in self.simulations.items():
-            behind, regret, training = (
-                self.difference(name, best),
-                self.difference(name, "foresight"),
-                own.policy.training,
-            )
+            behind = self.difference(name, best)
+            regret = self.difference(name, "foresight")
+            training = own.policy.training
             rows[name] = {
                 "mean": own.estimate.mean,
                 "stderr": own.estimate.stderr,

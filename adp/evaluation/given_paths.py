@@ -6,7 +6,7 @@ import numpy as np
 
 from adp.model.definition import entry_names
 from adp.model.problem import Problem
-from markov.errors import InputError
+from markov.errors import InputError, blaming
 from markov.paths import Paths
 from markov.reading.files import PathLike
 from markov.reading.series import read_series
@@ -37,7 +37,5 @@ def read_paths(path: PathLike, problem: Problem, *, decimal: str | None = None) 
                 raise InputError(f"{path}: {entry!r} is missing at {found.index[found.isna()].tolist()[0]}; fill it in")
             entries.append(np.zeros(len(frame)) if found is None else found.to_numpy())
         observations[name] = np.transpose(entries).reshape(len(lengths), lengths[0], *shape)
-    try:
+    with blaming(path):
         return graph.replay(observations, source=f"paths of {Path(path).name}")
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None

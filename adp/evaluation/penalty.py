@@ -45,8 +45,10 @@ def price_surprises(compiled: Compiled, rule: Rule, paths: Paths, refinements: i
     """(n_paths, n_steps, n_states), discounted, and of mean zero given each path's past."""
     assert paths.outcomes is not None
     graph, weights = compiled.graph, compiled.graph._weights(paths.nodes)
-    states, parents = np.tile(compiled.initial, (len(paths), 1)), np.full(len(paths), graph.n_nodes)
-    prices, found = np.zeros_like(states), np.zeros((*paths.nodes.shape, states.shape[1]))
+    states = np.tile(compiled.initial, (len(paths), 1))
+    parents = np.full(len(paths), graph.n_nodes)
+    prices = np.zeros_like(states)
+    found = np.zeros((*paths.nodes.shape, states.shape[1]))
     for step, nodes in enumerate(paths.nodes.T):
         if not (rows := np.flatnonzero(nodes != ENDED)).size:
             break
@@ -92,16 +94,16 @@ def _outgoing_price(compiled: Compiled, queries: Queries, solution: Solution) ->
     """(n, n_states) the linear cost on the outgoing state under which the stage would decide as it did."""
     price = np.zeros_like(solution.state)
     for index in np.unique(queries.structure):
-        rows, terms = np.flatnonzero(queries.structure == index)[:, None], compiled.structures[index].terms
+        rows = np.flatnonzero(queries.structure == index)[:, None]
+        terms = compiled.structures[index].terms
         terms = terms.where(
             np.isin(terms.part, (Part.MATRIX, Part.COST, Part.CURVATURE)) & (terms.column < price.shape[1])
         )
         factors = np.choose(
             terms.part, [solution.duals[rows, terms.row], 0.0, -1.0, -solution.state[rows, terms.column]]
         )
-        price[rows[:, 0]] = (terms.evaluated(queries.parameters[rows[:, 0]]) * factors) @ np.eye(price.shape[1])[
-            terms.column
-        ]
+        amounts = terms.evaluated(queries.parameters[rows[:, 0]]) * factors
+        price[rows[:, 0]] = amounts @ np.eye(price.shape[1])[terms.column]
     return price
 
 
@@ -121,7 +123,9 @@ def _match(
     compiled: Compiled, parents: np.ndarray, probes: list[_Probe], prices: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where the probes' tangents come nearest to the slope `prices`, and each probe's share (n, n_probes) there."""
-    program, centre, count = _search_program(compiled.program), probes[0].incoming, len(parents)
+    program = _search_program(compiled.program)
+    centre = probes[0].incoming
+    count = len(parents)
     slopes = np.stack([own.mean_gradient for own in probes], axis=2)
     intercepts = np.stack([own.value - (own.mean_gradient * own.incoming).sum(axis=1) for own in probes], axis=1)
     lower, upper = (own[parents] for own in compiled.outgoing_box)
@@ -132,10 +136,8 @@ def _match(
         program, PlaneTable(slopes, intercepts, np.full(count, len(probes))), queries, host.host_backend(program)
     )
     is_solved = (answers.status <= Status.FALLBACK)[:, None]
-    shares = ((answers.planes[..., None] == np.arange(len(probes))) * np.maximum(answers.shares, 0)[..., None]).sum(
-        axis=1
-    )
+    holds_probe = answers.planes[..., None] == np.arange(len(probes))
+    shares = (holds_probe * np.maximum(answers.shares, 0)[..., None]).sum(axis=1)
     shares = np.where(is_solved, shares, np.arange(len(probes)) == 0)
-    return np.where(
-        is_solved, answers.primal[:, : program.n_states] * program._state_scale, centre
-    ), shares / shares.sum(axis=1, keepdims=True)
+    states = np.where(is_solved, answers.primal[:, : program.n_states] * program._state_scale, centre)
+    return states, shares / shares.sum(axis=1, keepdims=True)

@@ -54,7 +54,8 @@ def read(compiled: Compiled, wanted: Wanted, queries: Queries, solution: Solutio
     count = len(queries.node)
     variables, prices = ({name: np.full((count, *shape), np.nan) for name, shape in own.items()} for own in wanted)
     for index in np.unique(queries.structure) if variables or prices else ():
-        model, rows = compiled.definition.models[index], np.flatnonzero(queries.structure == index)
+        model = compiled.definition.models[index]
+        rows = np.flatnonzero(queries.structure == index)
         decisions, parameters = solution.decisions[rows], queries.parameters[rows]
         if names := tuple(name for name in variables if name in model.outputs):
             for name, values in zip(names, model.read(names, decisions, parameters)):

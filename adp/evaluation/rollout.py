@@ -60,7 +60,8 @@ def route(compiled: Compiled, paths: Paths) -> Route:
     # A width that depends on the graph, not on the sample, spares a compilation for each batch.
     width = max(min(len(paths), np.bincount(compiled.graph.stages).max()), *(len(own) for own, _ in distinct))
     known = compiled.parameters(nodes, values)[..., : compiled.program.n_parameters - len(compiled.definition.design)]
-    listed, place = np.array([np.resize(own, width) for own, _ in distinct]), np.array([own for _, own in distinct])
+    listed = np.array([np.resize(own, width) for own, _ in distinct])
+    place = np.array([own for _, own in distinct])
     return Route(listed, place, compiled.structure[nodes], known, compiled.graph._weights(paths.nodes).T)
 
 
@@ -107,7 +108,9 @@ def rollout(
     times paths. `backend` and `smoothing` are those of `solve`.
     """
     require_x64()
-    compiled, quantities, n_states = problem._compiled, problem.design, len(problem.state_names)
+    compiled = problem._compiled
+    quantities = problem.design
+    n_states = len(problem.state_names)
     for name in (design or {}).keys() - quantities.keys():
         raise InputError(unknown("design quantity", name, quantities))
     if (count := len(jax.tree.leaves(values)[0])) != compiled.graph.n_nodes:
@@ -115,8 +118,10 @@ def rollout(
     parts = [jnp.broadcast_to((design or {}).get(name, own), own.shape).ravel() for name, own in quantities.items()]
     initial = jnp.asarray(compiled.initial)
     initial = initial if initial_state is None else initial.at[:n_states].set(initial_state)
-    way, vector = route(compiled, compiled.lift(paths)), jnp.concatenate([jnp.zeros(0), *parts])
+    way = route(compiled, compiled.lift(paths))
+    vector = jnp.concatenate([jnp.zeros(0), *parts])
     found = follow(compiled.program, backend, smoothing, values, way, vector, initial)
-    sign, stages = compiled.definition.sign, slice(compiled.steps_per_stage - 1, None, compiled.steps_per_stage)
+    sign = compiled.definition.sign
+    stages = slice(compiled.steps_per_stage - 1, None, compiled.steps_per_stage)
     status = found.status.reshape(len(paths), -1, compiled.steps_per_stage).max(axis=2)
     return Rollout(sign * found.totals, sign * found.objectives[:, stages], found.states[:, stages, :n_states], status)

@@ -50,7 +50,8 @@ def sensitivities(policy: Policy, paths: int | Paths = 1000, *, seed: int = 0) -
     if isinstance(values, Cuts) and policy._trials and not policy.training.risk:
         values, shifts = cuts_with_shifts(compiled, values, policy._trials)
     per_path = (program.n_rows + program.n_states) ** 2 + program.n_columns * len(definition.design)
-    size, parts = int(np.clip(_FLOATS_AT_ONCE // per_path, 1, min(250, len(chosen)))), []
+    size = int(np.clip(_FLOATS_AT_ONCE // per_path, 1, min(250, len(chosen))))
+    parts = []
     for start in range(0, len(chosen), size):
         own = compiled.lift(chosen[np.arange(start, start + size) % len(chosen)])
         with jax.enable_x64():

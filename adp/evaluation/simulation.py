@@ -105,7 +105,8 @@ def simulate(
     `record` lists the variables, outputs and constraints to keep besides the states; True keeps all that have a name.
     """
     started, compiled = time.perf_counter(), policy.problem._compiled
-    chosen, wanted = as_paths(policy.problem, paths, seed), choose_wanted(compiled, record)
+    chosen = as_paths(policy.problem, paths, seed)
+    wanted = choose_wanted(compiled, record)
     shape, n_states = chosen.nodes.shape, len(compiled.original.initial)
     width = 1 + 2 * n_states + sum(int(np.prod(own)) for shapes in wanted for own in shapes.values())
     limits.check_memory("the results", chosen.nodes.size * width, "record less, or use `estimate_cost`")
@@ -129,10 +130,8 @@ def _fill(results: Simulation, wanted: Wanted, start: int) -> int:
             continue
         place = start + step.rows, stage
         results.objectives[place] = compiled.definition.sign * step.solution.cost
-        results.states[place], results.water_values[place] = (
-            step.solution.state[:, own],
-            0.0 - step.solution.gradient[:, own],
-        )
+        results.states[place] = step.solution.state[:, own]
+        results.water_values[place] = 0.0 - step.solution.gradient[:, own]
         for stored, found in zip(
             (results.variables, results.prices), read(compiled, wanted, step.queries, step.solution)
         ):

@@ -13,7 +13,8 @@ import pandas as pd
 
 from adp.cluster import completed_tasks
 from adp.evaluation.simulation import estimate_cost
-from adp.files import parse_json, without_nan, write_atomically
+from adp.files import write_atomically
+from adp.json_trees import parse_json, without_nan
 from adp.model.problem import Problem
 from adp.policy import Policy
 from adp.progress import report

@@ -35,7 +35,8 @@ def decide(compiled: Compiled, rule: Rule, queries: Queries) -> Solution:
 
 def walk(compiled: Compiled, rule: Rule, paths: Paths) -> Iterator[Step]:
     """Follow `paths` of the compiled graph from the initial state."""
-    states, weights = np.tile(compiled.initial, (len(paths), 1)), compiled.graph._weights(paths.nodes)
+    states = np.tile(compiled.initial, (len(paths), 1))
+    weights = compiled.graph._weights(paths.nodes)
     previous, rule = np.full(len(paths), compiled.graph.n_nodes), remembering(rule)
     for number, nodes in enumerate(paths.nodes.T):
         rows = np.argsort(
@@ -65,7 +66,8 @@ def following(
 
     Each is some of the rows, their outcomes and the chances of those, and a query for each row and outcome, row by row.
     """
-    tree, size = compiled.branchings, max(_FLOATS_AT_ONCE // compiled.program.n_columns, 1)
+    tree = compiled.branchings
+    size = max(_FLOATS_AT_ONCE // compiled.program.n_columns, 1)
     for parent in np.unique(parents):
         branching = tree.groups[tree.group[parent]]
         chances = branching.weights[tree.row[parent]]

@@ -14,7 +14,8 @@ from adp.model.checks import check_stage, other_cones, refuse_cone
 from adp.model.definition import StageModel
 from adp.model.stage import Stage, State
 from markov.errors import InputError
-from policies.stage.structure import ONE, Part, Structure, Terms, diagonalised
+from policies.stage.curvature import diagonalised
+from policies.stage.structure import ONE, Part, Structure, Terms
 
 
 def as_expression(value: Any) -> cp.Expression:

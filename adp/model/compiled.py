@@ -10,10 +10,14 @@ from markov.errors import InputError
 from markov.paths import Paths
 from markov.topology import Branching, Branchings
 from policies.stage.answers import Queries
+from policies.stage.bounds import extract_bounds
 from policies.stage.program import StageProgram
-from policies.stage.structure import Part, extract_bounds
+from policies.stage.structure import Part
 
 _HAIR = 1e-6
+
+Box = tuple[np.ndarray, np.ndarray]
+"""Lower and upper bounds on states."""
 
 
 class Compiled:
@@ -33,7 +37,8 @@ class Compiled:
         self.steps_per_stage = 2 if any(len(model.here_and_now) for model in original.models) else 1
         self.definition = here_and_now.with_decision_nodes(original) if self.steps_per_stage == 2 else original
         self.graph, self.initial = self.definition.graph, self.definition.initial
-        self.structure, self.parameters = self.definition.node_model, self.definition.parameters
+        self.structure = self.definition.node_model
+        self.parameters = self.definition.parameters
         self.structures, self.row_maps = zip(*(extract_bounds(model.structure) for model in self.definition.models))
         self.program = program or StageProgram(self.structures, self.typical, self.initial)
         self.state_names = all_entry_names(self.definition.states, original.labels)
@@ -93,7 +98,7 @@ class Compiled:
         return start, self.outcome_queries(start.outcomes, np.tile(self.initial, (len(start.outcomes), 1)))
 
     @cached_property
-    def outgoing_box(self) -> tuple[np.ndarray, np.ndarray]:
+    def outgoing_box(self) -> Box:
         """The bounds (n_nodes, n_states) on each node's outgoing state, over all its outcomes."""
         graph, n_states, box = self.graph, len(self.initial), []
         for side, widest, infinity in ((Part.LOWER, np.minimum, -np.inf), (Part.UPPER, np.maximum, np.inf)):

@@ -1,6 +1,4 @@
-"""Explanations of stages that have no solution, and warnings of those that may be solved badly."""
-
-import warnings
+"""Explanations of stages that have no solution."""
 
 import numpy as np
 from scipy import sparse
@@ -13,16 +11,11 @@ from policies.stage.library.linear import new_highs, verdict
 from policies.stage.program import StageProgram
 from policies.stage.structure import Part
 
-_WIDEST_RANGE = 1e9
 _SHOWN = 12
 
 
 class StageError(InputError):
     """A stage problem is infeasible or unbounded, or no solver could certify an answer to it."""
-
-
-class ScalingWarning(UserWarning):
-    """A model's numbers lie too far apart for any choice of units to fix."""
 
 
 def require_solved(compiled: Compiled, queries: Queries, status: np.ndarray) -> None:
@@ -59,7 +52,8 @@ def _listed(names: list[str], values: np.ndarray) -> str:
 
 def _conflict(program: StageProgram, model: StageModel, labels: dict, parameters: np.ndarray, state: np.ndarray) -> str:
     """The rows with a price in the least total violation, which together prove infeasibility."""
-    data, identity = program._data(0, parameters, state), sparse.eye_array(program.n_rows)
+    data = program._data(0, parameters, state)
+    identity = sparse.eye_array(program.n_rows)
     matrix = sparse.hstack([program._sparse_matrix(data.matrix), identity, -identity])
     extra = (0, 2 * program.n_rows)
     bounds = np.pad(data.lower, extra), np.pad(data.upper, extra, constant_values=np.inf)
@@ -93,21 +87,3 @@ def _runaways(program: StageProgram, model: StageModel, labels: dict, parameters
     return (
         ", ".join([repr(name) for own in entries for name, row in own if row in moving][:_SHOWN]) or "unnamed variables"
     )
-
-
-def warn_of_scaling(compiled: Compiled) -> None:
-    """Warn if the coefficients or costs still span too wide a range after scaling."""
-    program = compiled.program
-    for structure in range(len(program._base)):
-        data = program._data(structure, compiled.typical, compiled.initial)
-        for what, part in (("constraint coefficients", data.matrix), ("costs", data.cost)):
-            sizes = np.abs(part[part != 0])
-            if sizes.size and sizes.max() > _WIDEST_RANGE * sizes.min():
-                warnings.warn(
-                    f"even in the best units, the {what} of {compiled.definition.name!r} span a factor of "
-                    f"{sizes.max() / sizes.min():.0e}, so the smallest may be lost in rounding; lower the largest "
-                    "penalties, or drop the negligible terms",
-                    ScalingWarning,
-                    stacklevel=3,
-                )
-                return

@@ -19,7 +19,8 @@ from policies.stage.structure import Part, Structure, Terms
 
 def with_decision_nodes(definition: Definition) -> Definition:
     """An equivalent problem without here-and-now decisions. The original nodes and outcomes keep their indices."""
-    graph, n_extra = definition.graph, max(len(model.here_and_now) for model in definition.models)
+    graph = definition.graph
+    n_extra = max(len(model.here_and_now) for model in definition.models)
     parents = _parents(graph)
     first_child = graph.transition.indices[graph.transition.indptr[parents]]
     children = graph.transition.indices[members(graph.transition.indptr, parents)]

@@ -27,7 +27,8 @@ class InflowProcess:
         self.graph = model.graph(periods)
         lags = model._usual_lags(model._periods(periods)[0])
         self.state = State("past inflow", lags.ravel(), worth=0)
-        n_sites, past = lags.shape[1], cp.reshape(self.state.incoming, lags.shape, order="C")
+        n_sites = lags.shape[1]
+        past = cp.reshape(self.state.incoming, lags.shape, order="C")
         gains = cp.Parameter(lags.shape, name="inflow_gain")
         self.inflow = self.state.outgoing[:n_sites]
         predicted = cp.Parameter(n_sites, name="inflow") + cp.sum(cp.multiply(gains, past), axis=0)

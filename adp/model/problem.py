@@ -16,6 +16,7 @@ from adp.model.definition import Definition, all_entry_names
 from adp.model.stage import State
 from markov.errors import InputError, unknown
 from markov.graph import Graph
+from markov.observed import pack
 from markov.outcomes import field_slices, finite_array
 from markov.paths import Paths
 from policies.stage.program import StageProgram
@@ -111,7 +112,7 @@ class Problem:
 
     @property
     def sense(self) -> str:
-        """ "minimise" or "maximise"."""
+        """Either "minimise" or "maximise"."""
         return "minimise" if self._definition.sign > 0 else "maximise"
 
     @property
@@ -146,7 +147,7 @@ class Problem:
         """
         index = self.graph._index(node)
         if observation is not None:
-            return self._definition.parameters(np.array(index), self.graph._pack(observation, n_leading=0))
+            return self._definition.parameters(np.array(index), pack(self.graph, observation, n_leading=0))
         values = self.graph.values[self.graph._owners == index]
         return self._definition.parameters(np.full(len(values), index), values)
 

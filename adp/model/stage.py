@@ -39,7 +39,8 @@ class State:
         *,
         worth: ArrayLike | None = None,
     ) -> None:
-        self.name, self.initial = name, finite_array(f"the initial value of state {name!r}", initial)
+        self.name = name
+        self.initial = finite_array(f"the initial value of state {name!r}", initial)
         if self.initial.ndim > 1 or not self.initial.size:
             raise InputError(f"state {name!r} must be a number or a vector, not of shape {self.initial.shape}")
         self.incoming = cp.Variable(self.initial.shape, name=f"{name} (incoming)")

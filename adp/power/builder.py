@@ -86,7 +86,8 @@ class StageBuilder:
     def state(self, name: str, units: Sequence[Component], initial: ArrayLike, worth: ArrayLike = 0.0) -> State:
         """The state with an entry for each of `units`. Bound its outgoing value with `bound`."""
         state = self._shared.states.setdefault(name, State(name, np.ravel(initial), worth=worth))
-        self._labels[name], self.expressions[name] = [unit.name for unit in units], state.outgoing
+        self._labels[name] = [unit.name for unit in units]
+        self.expressions[name] = state.outgoing
         return state
 
     def numbers(self, units: Sequence[Component], name: str) -> np.ndarray:
@@ -118,7 +119,9 @@ class StageBuilder:
     def quantity(self, units: Sequence[Component], name: str) -> cp.Expression:
         """A field of `units`, whether it is a number, a series or random; zero where it is not set."""
         per_block, count = units[0]._varying(name).per_block, len(units)
-        values, rows, parameters = np.stack([self._known(unit, name) for unit in units], axis=1), [], []
+        values = np.stack([self._known(unit, name) for unit in units], axis=1)
+        rows = []
+        parameters = []
         for row, unit in enumerate(units):
             key, given = f"{unit.name}.{name}", getattr(unit, name)
             if key in self._shared.random:
@@ -220,6 +223,11 @@ class StageBuilder:
         if unit not in self._labels[name]:
             raise InputError(f"{name}: " + unknown("component", unit, self._labels[name]))
         return self.expressions[name][self._labels[name].index(unit)]
+
+    def _carried(self, state: State) -> tuple[cp.Expression, cp.Expression]:
+        """(n_units, n_blocks) a quantity whose last value is `state`, and the same one block earlier."""
+        inner = [cp.Variable((state.initial.size, len(self.hours) - 1))] if len(self.hours) > 1 else []
+        return cp.hstack([*inner, state.outgoing[:, None]]), cp.hstack([state.incoming[:, None], *inner])
 
     def _offer(self, what: str, units: Sequence[Any], expression: Any) -> None:
         """Leave `expression`, with a row for each of `units` or their names, for kinds that are added later."""

@@ -6,22 +6,26 @@ from pathlib import Path
 from typing import Any
 
 from adp.cases.catalogue import case_path
-from adp.files import check_nesting
+from adp.json_trees import check_nesting
+from adp.power.chains import Chain, LoadGrowth
 from adp.power.component import Component
 from adp.power.emissions import Quota
+from adp.power.forecast_error import ForecastError
 from adp.power.horizon import Horizon
 from adp.power.hydro import Hydro
 from adp.power.inflows import Inflows
-from adp.power.load import Deficit, Demand, Reserve, Surplus
+from adp.power.load import Deficit, Demand, Surplus
 from adp.power.market import MarketPrices
-from adp.power.network import Area, Export, Import, Line
+from adp.power.network import Area, Line
 from adp.power.renewable import Renewable
+from adp.power.reserve import Reserve
+from adp.power.scenarios import Clusters, Noise, Tree
 from adp.power.storage import Battery, PumpedHydro
 from adp.power.system import System
 from adp.power.thermal import Fuel, Thermal
-from adp.power.uncertainty import Chain, Clusters, ForecastError, LoadGrowth, Noise, Tree
+from adp.power.trade import Export, Import
 from markov import limits
-from markov.errors import InputError, unknown
+from markov.errors import InputError, blaming, unknown
 from markov.reading.files import PathLike, read_text
 
 VERSION = 1
@@ -59,7 +63,9 @@ def _parse(path: Path) -> dict[str, Any]:
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     if type(version := check_nesting(tree, path).pop("version", VERSION)) is not int or not 1 <= version <= VERSION:
-        raise InputError(f"{path}: version = {version!r}: this jax-adp reads version {VERSION}; write that number, or upgrade")
+        raise InputError(
+            f"{path}: version = {version!r}: this jax-adp reads version {VERSION}; write that number, or upgrade"
+        )
     return tree
 
 
@@ -86,14 +92,12 @@ def _read(path: Path, kinds: dict[str, type[Component]], is_nested: bool) -> Sys
         notes += _listed(own.pop("notes", []))
         components += _components(part, own, kinds, (), is_nested)
     components += _components(path, tree, kinds, (*_HEAD, "horizon", "include", "version"), is_nested)
-    try:
+    with blaming(path):
         if not isinstance(tree.get("horizon"), dict):
             raise InputError("the table [horizon] is missing")
         head: dict[str, Any] = {"name": path.stem} | {key: tree[key] for key in _HEAD if key in tree}
         head["notes"] = _listed(head.get("notes", [])) + notes
         return System(horizon=Horizon(**tree["horizon"]), components=components, origin=str(path), **head)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _listed(value: Any) -> list[Any]:
@@ -104,7 +108,7 @@ def _components(
     path: Path, tree: dict[str, Any], kinds: dict[str, type[Component]], others: Sequence[str], is_nested: bool
 ) -> list[Component]:
     components = []
-    try:
+    with blaming(path):
         for section in (key for key in tree if key not in others):
             if section not in kinds:
                 raise InputError(unknown("key", section, [*kinds, *others]))
@@ -116,6 +120,4 @@ def _components(
                         raise InputError('market_prices: system must be {file = "..."}, a case without market prices')
                     fields = fields | {"system": _read(Path(whole["file"]), kinds, is_nested=True)}
                 components.append(kinds[section](**fields))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     return components

@@ -11,8 +11,8 @@ from scipy import sparse
 from adp.model.compiled import Compiled
 from adp.power.system import System
 from adp.power.thermal import Thermal
-from markov.errors import InputError
-from policies.lookahead import chained
+from markov.errors import InputError, blaming
+from policies.stage.chain import chained
 from policies.stage.library.linear import new_highs, verdict
 from policies.stage.structure import Part
 
@@ -49,7 +49,7 @@ def day_ahead(system: System, *, gap: float = 1e-3, time_limit: float = 300.0) -
     """
     if not (0 <= gap < 1 and time_limit > 0):
         raise InputError(f"gap must be a share from 0 and time_limit positive, not {gap!r} and {time_limit!r}")
-    with system._blaming():
+    with blaming(system.origin):
         compiled = system._problem(system._fit(), commits=True)._compiled
     plants = [own for own in system.components if isinstance(own, Thermal) and own.start_cost is not None]
     nodes = np.unique(compiled.graph.stages, return_index=True)[1]
@@ -132,8 +132,7 @@ def _search(highs: highspy.Highs, on: np.ndarray, gap: float, time_limit: float)
             "add a deficit and a surplus, or raise time_limit"
         )
     is_optimal = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
-    if not is_optimal and not np.allclose(own := np.array(highs.getSolution().col_value)[on], own.round(), atol=1e-5):
+    point = np.array(highs.getSolution().col_value)
+    if not is_optimal and not np.allclose(point[on], point[on].round(), atol=1e-5):
         raise InputError(f"no whole commitment was found in {time_limit:g} s; raise time_limit")
-    return np.array(
-        highs.getSolution().col_value
-    ), highs.getInfo().mip_gap if on.size else 0.0 if is_optimal else np.inf
+    return point, highs.getInfo().mip_gap if on.size else 0.0 if is_optimal else np.inf

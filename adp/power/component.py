@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from pydantic import Field
 from adp.power.horizon import Horizon
 from adp.power.schema import Table
 from adp.power.series import Series, Varying
-from markov.errors import InputError, unknown
+from markov.errors import InputError, blaming, unknown
 
 if TYPE_CHECKING:
     from adp.power.builder import StageBuilder
@@ -48,13 +48,9 @@ class Component(Table):
         """(n_stages,) numbers that differ wherever this component's algebra, and not only its data, differs."""
         return np.zeros(horizon.stages)
 
-    @contextlib.contextmanager
-    def _blaming(self, field: str) -> Iterator[None]:
+    def _blaming(self, field: str) -> contextlib.AbstractContextManager[None]:
         """Name this component and `field` in any error."""
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"{self.section} {self.name!r}: {field}: {error}") from None
+        return blaming(f"{self.section} {self.name!r}: {field}")
 
     def _varying(self, field: str) -> Varying:
         fields = type(self).model_fields

@@ -79,10 +79,8 @@ class Quota(Component):
     @classmethod
     def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
         stage.output("emissions_t", emitted := cp.hstack([unit._emissions(stage) for unit in units]), units)
-        held, fined = (
-            stage.state("allowances_t", units, constants(units, "initial_t")),
-            stage.variable("fined_t", units, per_block=False),
-        )
+        held = stage.state("allowances_t", units, constants(units, "initial_t"))
+        fined = stage.variable("fined_t", units, per_block=False)
         stage.constrain("allowances_t lower bound", held.outgoing >= 0, units)
         stage.constrain("fines only on emissions", fined <= emitted, units)
         stage.add_cost(cp.multiply(stage.quantity(units, "fine_per_t"), fined))

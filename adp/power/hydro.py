@@ -97,7 +97,8 @@ class Hydro(Connected):
     @classmethod
     def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
         below, length = _river(units), stage.hours.sum()
-        turbined, spilled = stage.variable("turbined_m3s", units), stage.variable("spilled_m3s", units, per_block=False)
+        turbined = stage.variable("turbined_m3s", units)
+        spilled = stage.variable("spilled_m3s", units, per_block=False)
         stage.bound("turbined_m3s", turbined, units, "min_turbine_m3s", "turbine_m3s")
         stage.bound("spilled_m3s", spilled, units, upper="max_spill_m3s")
         stage.add_cost(HM3_PER_M3S_HOUR * length * cp.multiply(stage.quantity(units, "spill_cost_per_hm3"), spilled))

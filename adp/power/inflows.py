@@ -149,7 +149,8 @@ class Inflows(Source):
                 process = InflowProcess(model, periods)
                 graph, notes = process.graph, tuple[str, ...]()
             else:
-                model, process = InflowChain(self._states(whole, sites), self.seasonal).fit(fitted), None
+                model = InflowChain(self._states(whole, sites), self.seasonal).fit(fitted)
+                process = None
                 graph, notes = model.graph(periods, start=self.start), model.notes_
         try:
             history = model.history(record, periods, first_year=self.fit_until and self.fit_until + 1)

@@ -87,7 +87,8 @@ def _mean_values(
 ) -> ValueFunction:
     """Cuts trained with the sources `names` at their means, as a stack for the nodes of `whole`."""
     means = fits | {name: _certain(fits[name], fits[name].graph._stage_means()) for name in names}
-    policy, stages = train(system._problem(means), "cuts", **options), whole.graph.stages
+    policy = train(system._problem(means), "cuts", **options)
+    stages = whole.graph.stages
     rest, places = _places(whole.graph), {}
     for name, fit in reversed(fits.items()):
         rest, place = np.divmod(rest, np.bincount(fit.graph.stages)[stages])

@@ -6,11 +6,10 @@ from typing import Self
 import cvxpy as cp
 import numpy as np
 
-from adp.power.builder import MAX_DESIGNED, StageBuilder, constants, placement
-from adp.power.component import Component, Connected
-from adp.power.schema import NonNegative, Number, Positive, Share
+from adp.power.builder import MAX_DESIGNED, StageBuilder, constants
+from adp.power.component import Connected
+from adp.power.schema import NonNegative, Number, Share
 from adp.power.series import Profile, Tariff
-from markov.errors import InputError, unknown
 
 
 class Demand(Connected):
@@ -72,7 +71,8 @@ class Deficit(Connected):
 
     @classmethod
     def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
-        shed, demand = stage.variable("deficit_mw", units), stage.to_areas(units).T @ stage._by_area("demand")
+        shed = stage.variable("deficit_mw", units)
+        demand = stage.to_areas(units).T @ stage._by_area("demand")
         stage.constrain("deficit_mw upper bound", shed <= stage.scaled(constants(units, "share"), demand), units)
         totals = stage.to_areas(units) @ constants(units, "share")[:, 0]
         if (rows := np.flatnonzero(totals > 1 + 1e-9)).size:
@@ -92,44 +92,9 @@ class Surplus(Connected):
 
     @classmethod
     def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
-        shed, rows = stage.variable("surplus_mw", units), np.unique(stage.to_areas(units).nonzero()[0])
+        shed = stage.variable("surplus_mw", units)
+        rows = np.unique(stage.to_areas(units).nonzero()[0])
         within = (stage.to_areas(units) @ shed)[rows] <= stage._by_area("production")[rows]
         stage.constrain("surplus", within, [stage._shared.areas[row] for row in rows])
         stage.inject(units, -shed)
         stage.add_energy_cost(stage.quantity(units, "cost_per_mwh"), shed)
-
-
-class Reserve(Component):
-    """Capacity that `plants`, by default all hydro and thermal ones, must leave unused. None is counted twice.
-
-    It is `requirement_mw` plus `share_of_demand`, and may be missed only if `shortfall_cost_per_mwh` is given.
-    """
-
-    section = "reserve"
-    order = 40
-    design_fields = ("requirement_mw",)
-
-    requirement_mw: Profile = 0.0
-    share_of_demand: Share = 0.0
-    plants: tuple[str, ...] | None = None
-    shortfall_cost_per_mwh: Positive | None = None
-
-    @classmethod
-    def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
-        offers = stage._offered.get("headroom", [])
-        index = {plant.name: row for row, plant in enumerate(plant for plants, _ in offers for plant in plants)}
-        for unit in units:
-            for name in set(unit.plants or ()) - index.keys() if index else ["any"]:
-                raise InputError(f"reserve {unit.name!r}: plants: " + unknown("hydro or thermal plant", name, index))
-        owners, plants = np.array(
-            [(row, index[name]) for row, unit in enumerate(units) for name in unit.plants or index]
-        ).T
-        held = cp.Variable((len(plants), len(stage.hours)), nonneg=True)
-        headroom = cp.vstack([own for _, own in offers])
-        stage.constrain("headroom", placement(plants, len(index)) @ held <= headroom, index)
-        total, missed = placement(owners, len(units)) @ held, stage.variable("reserve_shortfall_mw", units)
-        if firm := [row for row, unit in enumerate(units) if unit.shortfall_cost_per_mwh is None]:
-            stage.constrain("reserve_shortfall_mw upper bound", missed[firm] <= 0, [units[row] for row in firm])
-        stage.add_cost(stage.scaled(constants(units, "shortfall_cost_per_mwh"), missed) @ stage.hours)
-        demand = constants(units, "share_of_demand") @ cp.sum(stage._by_area("demand"), axis=0, keepdims=True)
-        stage.constrain("reserve", total + missed >= stage.quantity(units, "requirement_mw") + demand, units)

@@ -1,7 +1,7 @@
-"""Areas or buses, what links them, and trade with the outside."""
+"""Areas or buses, and what links them."""
 
 from collections.abc import Sequence
-from typing import ClassVar, Self
+from typing import Self
 
 import cvxpy as cp
 import numpy as np
@@ -9,9 +9,9 @@ from pydantic import model_validator
 from scipy.sparse.csgraph import connected_components
 
 from adp.power.builder import StageBuilder, constants, having
-from adp.power.component import Component, Connected
+from adp.power.component import Component
 from adp.power.schema import NonNegative, Number, Positive
-from adp.power.series import Profile, Tariff
+from adp.power.series import Profile
 
 
 class Area(Component):
@@ -82,33 +82,3 @@ class Line(Component):
             stage.constrain(
                 "power flow", flow[rows] + stage.scaled(1 / constants(own, "reactance_pu"), ends.T @ angle) == 0, own
             )
-
-
-class _Trade(Connected):
-    order = 20
-    design_fields = ("capacity_mw", "price_per_mwh")
-    direction: ClassVar[int]
-
-    price_per_mwh: Tariff
-    capacity_mw: Profile = None
-
-    @classmethod
-    def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
-        power = stage.variable(f"{cls.section}_mw", units)
-        stage.bound(f"{cls.section}_mw", power, units, upper="capacity_mw")
-        stage.inject(units, cls.direction * power)
-        stage.add_energy_cost(stage.quantity(units, "price_per_mwh"), cls.direction * power)
-
-
-class Import(_Trade):
-    """Purchases at `price_per_mwh`, from a neighbour or the spot market, up to `capacity_mw`."""
-
-    section = "import"
-    direction = 1
-
-
-class Export(_Trade):
-    """Sales at `price_per_mwh`, to a neighbour or the spot market, up to `capacity_mw`."""
-
-    section = "export"
-    direction = -1

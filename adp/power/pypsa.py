@@ -73,7 +73,9 @@ def _branch(row: Row, kind: str, reactance_on_one_mva: float) -> Line:
 
 
 def _line(row: Row, voltages: dict[str, float], types: dict[str, float]) -> Line:
-    ohms, length, n_parallel = row.number("x", 0.0), row.number("length", 0.0), row.number("num_parallel", 1.0)
+    ohms = row.number("x", 0.0)
+    length = row.number("length", 0.0)
+    n_parallel = row.number("num_parallel", 1.0)
     if kind := row.text("type"):
         if kind not in types:
             raise InputError(unknown("line type", kind, types) + "; list its x_per_length in line_types.csv")
@@ -90,7 +92,9 @@ def _transformer(row: Row) -> Line:
 
 
 def _link(row: Row) -> Line | None:
-    size, least, cost = row.number("p_nom", 0.0), row.series("p_min_pu", 0.0), row.number("marginal_cost", 0.0)
+    size = row.number("p_nom", 0.0)
+    least = row.series("p_min_pu", 0.0)
+    cost = row.number("marginal_cost", 0.0)
     is_plain = np.all(row.series("efficiency", 1.0) == 1) and np.all(least <= 0) and not row.text("bus2")
     if not is_plain or (cost and np.any(least)):
         row.leave_out("links with losses, minima, a third bus, or a cost in both directions")
@@ -106,7 +110,9 @@ def _link(row: Row) -> Line | None:
 
 
 def _generator(row: Row, hours: np.ndarray) -> Component:
-    size, most, least = row.number("p_nom", 0.0), row.series("p_max_pu", 1.0), row.series("p_min_pu", 0.0)
+    size = row.number("p_nom", 0.0)
+    most = row.series("p_max_pu", 1.0)
+    least = row.series("p_min_pu", 0.0)
     common: dict[str, Any] = {"name": row.name, "area": row.text("bus"), "technology": row.text("carrier") or None}
     fields: dict[str, Any] = {}
     for side in ("up", "down"):

@@ -28,7 +28,8 @@ class Folder:
     def __init__(self, path: Path) -> None:
         if not path.is_dir():
             raise InputError(f"{path} is not a folder; give one from PyPSA's export_to_csv_folder")
-        self.path, self.tables = path, {file.stem: _read(file) for file in sorted(path.glob("*.csv"))}
+        self.path = path
+        self.tables = {file.stem: _read(file) for file in sorted(path.glob("*.csv"))}
         self.used: set[tuple[str, str]] = set()
         self.left_out: Counter[str] = Counter()
         snapshots = self.rows("snapshots")
@@ -70,9 +71,13 @@ def _read(path: Path) -> Table:
         key = headings.index("name") if "name" in headings and "-" not in path.stem else 0
         for row in rows:
             if len(row) != len(headings) or row[key] in table:
-                problem = f"{row[key]!r} appears twice" if len(row) == len(headings) else f"expected {len(headings)} cells"
+                problem = (
+                    f"{row[key]!r} appears twice" if len(row) == len(headings) else f"expected {len(headings)} cells"
+                )
                 raise InputError(f"{path}, line {reader.line_num}: {problem}; export the network again")
-            table[row[key]] = {heading: cell for place, (heading, cell) in enumerate(zip(headings, row)) if place != key}
+            table[row[key]] = {
+                heading: cell for place, (heading, cell) in enumerate(zip(headings, row)) if place != key
+            }
     except csv.Error as error:
         raise InputError(f"{path} is not a table ({error}); export the network again") from None
     return table

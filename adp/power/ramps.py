@@ -51,20 +51,13 @@ def committed(units: Sequence[Any], stage: StageBuilder) -> Parts:
     return power, stage.data("most committed_mw", most), stage.data("commitment", on)
 
 
-def _carried(stage: StageBuilder, name: str, units: Sequence[Any], initial: np.ndarray) -> tuple[Any, Any]:
-    """A quantity by block whose last value is state, and the same one block earlier."""
-    state = stage.state(name, units, initial)
-    inner = [cp.Variable((len(units), len(stage.hours) - 1))] if len(stage.hours) > 1 else []
-    return cp.hstack([*inner, state.outgoing[:, None]]), cp.hstack([state.incoming[:, None], *inner])
-
-
 def ramped(units: Sequence[Any], stage: StageBuilder) -> Parts:
     """Plants with ramp limits, under a given commitment."""
     on, capacity = _commitment(units, stage), stage.numbers(units, "capacity_mw")
     in_time = [np.hstack(list(array)) for array in (on, on * stage.numbers(units, "min_mw"), on * capacity)]
     limits = _ramp_limits(units, stage.horizon.block_hours.ravel(), capacity.max(axis=(0, 2))[:, None], *in_time)
     lower, upper, fall, rise = (np.stack(np.split(array, len(on), axis=1)) for array in limits)
-    power, before = _carried(stage, "output_mw", units, constants(units, "initial_mw"))
+    power, before = stage._carried(stage.state("output_mw", units, constants(units, "initial_mw")))
     change = cp.Variable(power.shape)
     _between(stage, "output_mw", units, power, lower, upper)
     _between(stage, "ramp_mw", units, change, -fall, rise)
@@ -79,7 +72,8 @@ def _ramp_limits(
 
     The bounds are tightened to what later ramps imply, so that no stage can leave the next one infeasible.
     """
-    initial, is_given = constants(units, "initial_mw"), np.array([unit.initial_mw is not None for unit in units])
+    initial = constants(units, "initial_mw")
+    is_given = np.array([unit.initial_mw is not None for unit in units])
     was_on = np.hstack([initial > 0, on[:, :-1] > 0])
     rise = np.where(was_on, _limit(units, "ramp_up_mw_per_h") * hours, _limit(units, "start_up_mw"))
     fall = np.where(on > 0, _limit(units, "ramp_down_mw_per_h") * hours, _limit(units, "shut_down_mw"))
@@ -100,15 +94,17 @@ def _ramp_limits(
 
 def free_commitment(units: Sequence[Any], stage: StageBuilder) -> Parts:
     """Plants whose commitment, the output "on", is to be chosen. It is relaxed here, and `day_ahead` makes it whole."""
-    initial, capacity = constants(units, "initial_mw"), stage.numbers(units, "capacity_mw")
-    on, was_on = _carried(stage, "last on", units, initial > 0)
-    power, before = _carried(stage, "last output_mw", units, initial)
+    initial = constants(units, "initial_mw")
+    capacity = stage.numbers(units, "capacity_mw")
+    on, was_on = stage._carried(stage.state("last on", units, initial > 0))
+    power, before = stage._carried(stage.state("last output_mw", units, initial))
     most = cp.multiply(stage.data("capacity to commit", capacity), on)
     least = cp.multiply(stage.data("minimum to commit", stage.numbers(units, "min_mw")), on)
     # Where no initial output is given, the first block is free of start costs and ramps.
     is_linked = np.ones(capacity.shape)
     is_linked[0, :, 0] = [unit.initial_mw is not None for unit in units]
-    size, loose = capacity.max(axis=(0, 2))[:, None] + 0 * stage.hours, stage.data("unlinked", 1 - is_linked)
+    size = capacity.max(axis=(0, 2))[:, None] + 0 * stage.hours
+    loose = stage.data("unlinked", 1 - is_linked)
     rise, fall = (
         np.minimum(_limit(units, name) * stage.hours, size) for name in ("ramp_up_mw_per_h", "ramp_down_mw_per_h")
     )

@@ -63,6 +63,7 @@ def _add_costs(units: Sequence[Renewable], power: cp.Expression, stage: StageBui
         for row in having(units, "cost_per_mwh")
         if units[row].cost_per_mwh != 0 or stage.is_random(units[row], "cost_per_mwh")
     ]:
-        own, paid = [units[row] for row in rows], cp.Variable((len(rows), len(stage.hours)), nonneg=True)
+        own = [units[row] for row in rows]
+        paid = cp.Variable((len(rows), len(stage.hours)), nonneg=True)
         stage.constrain("renewable energy paid for", paid == power[rows], own)
         stage.add_energy_cost(stage.quantity(own, "cost_per_mwh"), paid)

@@ -71,8 +71,8 @@ class Series(Table):
             raise InputError(f"{self.file} has the columns {list(frame.columns)}; choose one with `column`")
         if (missing := frame.index[frame.iloc[:, 0].isna()]).size:
             raise InputError(
-                f"{self.file} lacks {len(missing):,} values of {frame.columns[0]!r}, the first at {missing.tolist()[0]}; "
-                "fill them in"
+                f"{self.file} lacks {len(missing):,} values of {frame.columns[0]!r}, "
+                f"the first at {missing.tolist()[0]}; fill them in"
             )
         if not self.keep_repeats:
             _require_no_gap(frame.index, str(self.file))
@@ -93,13 +93,9 @@ class Series(Table):
     def _fitted(self, raw: np.ndarray, horizon: Horizon) -> np.ndarray:
         """`raw` as (n_stages, n_blocks)."""
         hours = horizon.block_hours
-        values = (
-            raw
-            if raw.ndim != 1
-            else self._by_count(raw[self.skip :], hours)
-            if self.step_hours is None
-            else self._averaged(raw[self.skip :], hours)
-        )
+        values = raw
+        if raw.ndim == 1:
+            values = (self._by_count if self.step_hours is None else self._averaged)(raw[self.skip :], hours)
         if values.shape not in ((), hours.shape, (len(hours), 1)) or len(self.by_block or hours.T) != horizon.n_blocks:
             raise InputError(
                 f"the shape {values.shape} and by_block = {self.by_block} do not fit {hours.shape}, stages by blocks"
@@ -164,12 +160,10 @@ class Varying:
             raise InputError(f"it cannot be negative, but reaches {values.min():g}")
 
 
-_AMOUNT, _PROFILE, _PRICE, _TARIFF = (
-    Varying(True, False),
-    Varying(True, True),
-    Varying(False, False),
-    Varying(False, True),
-)
+_AMOUNT = Varying(True, False)
+_PROFILE = Varying(True, True)
+_PRICE = Varying(False, False)
+_TARIFF = Varying(False, True)
 Amount = Annotated[Any, PlainValidator(_AMOUNT.parse), _AMOUNT]
 """Nonnegative, and constant within a stage."""
 Profile = Annotated[Any, PlainValidator(_PROFILE.parse), _PROFILE]

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Self
 
-import cvxpy as cp
 import numpy as np
 from pydantic import model_validator
 from scipy import sparse
@@ -61,8 +60,7 @@ class Battery(Connected):
         stage.bound(f"{kind}_discharge_mw", discharge, units, upper="discharge_mw")
         # In the unit of a dam's worth, MW per m³/s for each hm³, so that the myopic policy ranks the two alike.
         stored = stage.state(f"{kind}_mwh", units, constants(units, "initial_mwh"), 0.0036 * efficiency[:, 0])
-        inner = [cp.Variable((len(units), len(stage.hours) - 1))] if len(stage.hours) > 1 else []
-        level, before = cp.hstack([*inner, stored.outgoing[:, None]]), cp.hstack([stored.incoming[:, None], *inner])
+        level, before = stage._carried(stored)
         stage.bound(f"{kind}_mwh", level, units, "min_energy_mwh", "energy_mwh")
         stage.output(f"{kind}_level_mwh", level, units)
         net = stage.scaled(constants(units, "charge_efficiency"), charge) - stage.scaled(1 / efficiency, discharge)

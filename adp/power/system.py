@@ -2,8 +2,7 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -20,7 +19,7 @@ from adp.power.uncertainty import Fitted, Source
 from adp.training.train import options_of
 from markov import limits
 from markov.builders import independent
-from markov.errors import InputError, unknown
+from markov.errors import InputError, blaming, unknown
 from markov.graph import Graph
 from markov.outcomes import field_slices
 from markov.products import product
@@ -84,7 +83,7 @@ class System(Table):
     def with_fields(self, changes: Mapping[str, Any]) -> Self:
         """A copy with other values of the fields named "component.field"."""
         grouped: dict[int, dict[str, Any]] = {}
-        with self._blaming():
+        with blaming(self.origin):
             for key, value in changes.items():
                 name, _, field = key.rpartition(".")
                 grouped.setdefault(id(self.component(name or key)), {})[field] = value
@@ -94,15 +93,8 @@ class System(Table):
 
     def problem(self, *extensions: Extension) -> Problem:
         """Compile the system. Each of `extensions` is called on every distinct stage, to add constraints or costs."""
-        with self._blaming():
+        with blaming(self.origin):
             return self._problem(self._fit(), extensions)
-
-    @contextmanager
-    def _blaming(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            raise type(error)(f"{self.origin}: " * bool(self.origin) + str(error)) from None
 
     def _fit(self) -> dict[str, Fitted]:
         """Every source, with its graph in the units of the fields that it sets."""
@@ -115,7 +107,9 @@ class System(Table):
             raise InputError(
                 f"{source.section} {source.name!r} has {graph.n_stages} stages, and the horizon {self.horizon.stages}"
             )
-        fields, parts, n_blocks = dict(graph.fields), [np.empty((len(graph.values), 0))], self.horizon.n_blocks
+        fields = dict(graph.fields)
+        parts = [np.empty((len(graph.values), 0))]
+        n_blocks = self.horizon.n_blocks
         for key, columns in field_slices(graph.fields).items():
             values, (name, _, field) = graph.values[:, columns], key.rpartition(".")
             if source._sets_fields:

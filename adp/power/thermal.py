@@ -1,6 +1,6 @@
 """Thermal plants and their fuels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import cvxpy as cp
@@ -76,19 +76,16 @@ class Thermal(Connected):
                 raise ValueError(f"min_mw = {self.min_mw:g} is above {name} = {most:g}")
         return self
 
+    def _formulation(self, commits: bool) -> Callable[[Sequence[Any], StageBuilder], ramps.Parts]:
+        if commits and self.start_cost is not None:
+            return ramps.free_commitment
+        if ramps.has_ramps(self):
+            return ramps.ramped
+        return _simple if self.committed is None else ramps.committed
+
     @classmethod
     def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
-        is_free = [stage._shared.commits and unit.start_cost is not None for unit in units]
-        kinds = [
-            ramps.free_commitment
-            if free
-            else ramps.ramped
-            if ramps.has_ramps(unit)
-            else _simple
-            if unit.committed is None
-            else ramps.committed
-            for unit, free in zip(units, is_free)
-        ]
+        kinds = [unit._formulation(stage._shared.commits) for unit in units]
         power, most, on = 0, 0, 0
         for add in dict.fromkeys(kinds):
             rows = [row for row, kind in enumerate(kinds) if kind is add]

@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from adp.evaluation.comparison import Comparison
-from adp.files import require_unused, without_nan, write_together
+from adp.files import require_unused, write_together
+from adp.json_trees import without_nan
 from adp.report.page import page
 from adp.report.plots import plots
 from adp.report.tables import tables, to_csv

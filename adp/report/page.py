@@ -70,7 +70,9 @@ def _distance_to_bound(comparisons: Sequence[Comparison], penalised: Mapping[str
     model = next((own for own in comparisons if own.paths.outcomes is not None), None)
     if model is None:
         return []
-    sign, scale, best = model.problem._definition.sign, summary.scale_of(model), model.ranking[0]
+    sign = model.problem._definition.sign
+    scale = summary.scale_of(model)
+    best = model.ranking[0]
     bounds = {"perfect foresight": model.foresight.mean}
     bounds |= {f"foresight penalised by {name}": own["mean"] for name, own in penalised.items()}
     bounds |= {
@@ -78,7 +80,8 @@ def _distance_to_bound(comparisons: Sequence[Comparison], penalised: Mapping[str
         for name, own in model.policies.items()
         if own.training.bound is not None and not own.training.risk
     }
-    tightest, estimate = max(bounds, key=lambda name: sign * bounds[name]), model.simulations[best].estimate
+    tightest = max(bounds, key=lambda name: sign * bounds[name])
+    estimate = model.simulations[best].estimate
     distance = scale.amount(sign * (estimate.mean - bounds[tightest]), estimate.stderr)
     return [
         f"The best bound is {scale.amount(bounds[tightest])} {scale.label}, from {tightest}. On model paths, {best} is "

@@ -123,10 +123,8 @@ def _generation(comparison: Comparison, stages: pd.DataFrame) -> Figure | None:
         return None
     figure, (axes,) = _figure(height=3.8)
     energy = own.pivot(index="stage", columns="name", values="mean") / 1000
-    energy, colours = (
-        energy.loc[:, energy.abs().max() > 1e-9],
-        [*_COLOURS[:7], *matplotlib.colormaps["tab20b"](range(20))],
-    )
+    energy = energy.loc[:, energy.abs().max() > 1e-9]
+    colours = [*_COLOURS[:7], *matplotlib.colormaps["tab20b"](range(20))]
     if energy.empty:
         return None
     layers = axes.stackplot(energy.index, energy.clip(lower=0).T, colors=colours)
@@ -166,7 +164,8 @@ _PLOTS: dict[str, tuple[str, Callable[[Comparison, pd.DataFrame], Figure | None]
 
 def plots(comparison: Comparison, stages: pd.DataFrame) -> dict[str, Plot]:
     """Those that apply, by file name. `stages` is the table of that name."""
-    drawn, is_synthetic = {}, any(note.startswith("SYNTHETIC") for note in comparison.problem.notes)
+    drawn = {}
+    is_synthetic = any(note.startswith("SYNTHETIC") for note in comparison.problem.notes)
     footer = (
         f"{_label(comparison.problem.name)}, {len(comparison.paths):,} {_label(comparison.paths.source)}"
         + ", synthetic data" * is_synthetic

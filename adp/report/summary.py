@@ -29,7 +29,10 @@ def heading(comparison: Comparison) -> str:
 
 def table(comparison: Comparison) -> pd.DataFrame:
     """The figures as text, the best policy first and foresight last."""
-    scale, frame, bound, rows = scale_of(comparison), comparison.to_frame(), comparison.foresight, []
+    scale = scale_of(comparison)
+    frame = comparison.to_frame()
+    bound = comparison.foresight
+    rows = []
     for name in comparison.ranking:
         own = frame.loc[name]
         has_share = math.isfinite(bound.mean) and bound.mean != 0

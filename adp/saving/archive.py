@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from adp.files import parse_json, write_atomically
+from adp.files import write_atomically
+from adp.json_trees import parse_json
 from markov import limits
 from markov.errors import InputError
 from markov.reading.files import PathLike, open_zip, read_bytes

@@ -88,7 +88,9 @@ def _shapes(tree: Tree) -> tuple[Shapes, int]:
 
 
 def _decode_graph(tree: Tree) -> Graph:
-    n_nodes, n_outcomes, (fields, width) = len(tree["names"]), len(tree["values"]), _shapes(tree["fields"])
+    n_nodes = len(tree["names"])
+    n_outcomes = len(tree["values"])
+    (fields, width) = _shapes(tree["fields"])
     transition = sparse.csr_array((tree["chances"], tree["heads"], tree["first_edge"]), shape=(n_nodes + 1, n_nodes))
     transition.check_format(full_check=True)
     first = indices(shaped(tree["first_outcome"], (n_nodes + 1,), "the outcomes"), n_outcomes + 1, "the outcomes")

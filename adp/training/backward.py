@@ -95,14 +95,12 @@ class _Sweeper:
         random: np.random.Generator,
         name: str,
     ) -> None:
-        self.compiled, self.family, self.draws, self.backend, self.random, self.name = (
-            compiled,
-            family,
-            draws,
-            backend,
-            random,
-            name,
-        )
+        self.compiled = compiled
+        self.family = family
+        self.draws = draws
+        self.backend = backend
+        self.random = random
+        self.name = name
         self.members = [family] * compiled.graph.n_nodes
         self.stage_solves, self.fallbacks, self.is_exact = 0, 0, True
         # This compiles the solver before the clock starts.
@@ -112,9 +110,8 @@ class _Sweeper:
     def sweep(self, sampler: Sampler, visits: dict[int, np.ndarray]) -> None:
         """From the last stage to the first; round a cycle, for as many laps as still count."""
         graph = self.compiled.graph
-        groups = list(enumerate(graph._branchings.groups[:-1])) * (
-            -(-graph.n_steps // (graph.n_stages * self.compiled.steps_per_stage)) if graph.is_cyclic else 1
-        )
+        n_laps = -(-graph.n_steps // (graph.n_stages * self.compiled.steps_per_stage)) if graph.is_cyclic else 1
+        groups = list(enumerate(graph._branchings.groups[:-1])) * n_laps
         for done, (group, branching) in enumerate(groups):
             lower, upper = finite_box(self.compiled, branching.parents, visits.get(group))
             # On the very edge of what is feasible, any steep enough slope is a subgradient, and would spoil a fit.
@@ -142,21 +139,22 @@ class _Sweeper:
 
     def _evaluate(self, children: np.ndarray, states: np.ndarray) -> np.ndarray:
         """(n_children, n, 1 + n_states) each child's mean value and gradient; NaN at a state where it is infeasible."""
-        compiled, stack = self.compiled, type(self.family).stack([self.members[child] for child in children])
+        compiled = self.compiled
+        stack = type(self.family).stack([self.members[child] for child in children])
         drawn = [draw_outcomes(compiled.graph, child, len(states), self.draws, self.random) for child in children]
         self.is_exact &= all(len(own[1]) == n for own, n in zip(drawn, np.diff(compiled.graph.first_outcome)[children]))
         outcomes = np.concatenate([own.ravel() for own, _ in drawn])
         rows = np.concatenate([np.arange(len(states)).repeat(len(weights)) for _, weights in drawn])
-        results, status = np.empty((len(rows), 1 + states.shape[1])), np.empty(len(rows), dtype=int)
+        results = np.empty((len(rows), 1 + states.shape[1]))
+        status = np.empty(len(rows), dtype=int)
         for part in np.array_split(np.arange(len(rows)), -(-len(rows) // _BATCH)):
             queries = compiled.outcome_queries(outcomes[part], states[rows[part]])
             local = queries._replace(node=np.searchsorted(children, queries.node))
             solution = solve_all(compiled.program, stack, local, self.backend)
-            results[part], status[part] = np.column_stack([solution.value, solution.gradient]), solution.status
-        self.stage_solves, self.fallbacks = (
-            self.stage_solves + len(rows),
-            self.fallbacks + int((status == Status.FALLBACK).sum()),
-        )
+            results[part] = np.column_stack([solution.value, solution.gradient])
+            status[part] = solution.status
+        self.stage_solves = self.stage_solves + len(rows)
+        self.fallbacks = self.fallbacks + int((status == Status.FALLBACK).sum())
         # The box may hold states that no policy reaches. They are left out, unless too few would remain.
         is_skipped = status == Status.INFEASIBLE
         if len(np.unique(rows[is_skipped])) < _SKIPPED_SHARE * len(states) and not self.family.is_upper_bound:

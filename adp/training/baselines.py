@@ -61,8 +61,7 @@ def lookahead_rule(compiled: Compiled, values: ValueFunction, horizon: int) -> L
     """`horizon` counts steps of the compiled graph."""
     require_count("horizon", horizon, least=0)
     graph = compiled.graph
-    means = np.add.reduceat(graph.probabilities[:, None] * graph.values, graph.first_outcome[:-1])
-    parameters = compiled.parameters(np.arange(graph.n_nodes), means)
+    parameters = compiled.parameters(np.arange(graph.n_nodes), graph._node_means())
     return Lookahead(compiled.program, values, min(horizon, graph.n_steps), graph, compiled.structure, parameters)
 
 

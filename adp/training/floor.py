@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from adp.model.compiled import Compiled
+from adp.model.compiled import Box, Compiled
 from markov.errors import InputError
 from policies.stage.answers import Status
 from policies.stage.library.afresh import solve_plain
 from policies.stage.program import Data
-
-Box = tuple[np.ndarray, np.ndarray]
 
 
 def derive_floor(compiled: Compiled) -> np.ndarray:
@@ -56,7 +54,9 @@ def _entering(compiled: Compiled, outgoing: Box) -> Box:
 
 def _node_data(compiled: Compiled, node: int, entering: Box) -> Data:
     """The scaled data, with a last axis for the node's outcomes, and the incoming state free within its box."""
-    graph, program, structure = compiled.graph, compiled.program, compiled.structure[node]
+    graph = compiled.graph
+    program = compiled.program
+    structure = compiled.structure[node]
     values = graph.values[graph.first_outcome[node] : graph.first_outcome[node + 1]]
     parameters = compiled.parameters(np.full(len(values), node), values)
     data = program._split(program._base[structure][:, None] + program._maps[structure] @ parameters.T)
@@ -93,7 +93,8 @@ def _least_by_solving(compiled: Compiled, node: int, entering: Box) -> float:
 
 def _reachable(compiled: Compiled) -> Box:
     """The outgoing boxes, with each missing bound replaced by the furthest that the node's constraints allow."""
-    graph, box = compiled.graph, (compiled.outgoing_box[0].copy(), compiled.outgoing_box[1].copy())
+    graph = compiled.graph
+    box = (compiled.outgoing_box[0].copy(), compiled.outgoing_box[1].copy())
     for branching in reversed(graph._branchings.groups):
         entering = _entering(compiled, box)
         for node in np.unique(graph._owners[branching.outcomes]):

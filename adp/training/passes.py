@@ -22,7 +22,11 @@ class Passes:
     def __init__(
         self, compiled: Compiled, pool: CutPool, risk: NestedRisk, backend: str, solver: Solver | None = None
     ) -> None:
-        self.compiled, self.pool, self.risk, self.backend, self.solver = compiled, pool, risk, backend, solver
+        self.compiled = compiled
+        self.pool = pool
+        self.risk = risk
+        self.backend = backend
+        self.solver = solver
         self.program, self.tree = compiled.program, compiled.branchings
         self.stage_solves = self.fallbacks = 0
         self._memory = Memory()
@@ -43,7 +47,8 @@ class Passes:
         """The outgoing states (n_steps, n_paths, n_states) along `paths`, and each path's cost."""
         nodes, initial = paths.nodes.T.ravel(), self.compiled.initial
         values = paths.values.swapaxes(0, 1).reshape(len(nodes), paths.values.shape[2])
-        queries, answers = self.compiled.queries(nodes, values, initial[None].repeat(len(nodes), axis=0)), None
+        queries = self.compiled.queries(nodes, values, initial[None].repeat(len(nodes), axis=0))
+        answers = None
         if self.backend == "simplex" and nodes.min() != ENDED:
             answers = host.solve_along_paths(self.program, self.pool.table, queries, len(paths))
         if answers is None:

@@ -81,8 +81,11 @@ class CutPool:
             blocks = np.array_split(trials, 1 + len(trials) // 256)
             best = [(block @ slopes[node, :, :used] + intercepts[node, :used]).argmax(axis=1) for block in blocks]
             kept = np.unique(np.concatenate([[0], *best]))
-            slopes[node, :, : len(kept)], intercepts[node, : len(kept)] = slopes[node][:, kept], intercepts[node, kept]
-            slopes[node, :, len(kept) :], intercepts[node, len(kept) :], count[node] = 0.0, PADDING, len(kept)
+            slopes[node, :, : len(kept)] = slopes[node][:, kept]
+            intercepts[node, : len(kept)] = intercepts[node, kept]
+            slopes[node, :, len(kept) :] = 0.0
+            intercepts[node, len(kept) :] = PADDING
+            count[node] = len(kept)
 
     def cuts(self) -> Cuts:
         """A copy, as a stack."""

@@ -110,5 +110,6 @@ class NestedRisk:
             own = np.asarray(measure.weights(costs[possible], chances[possible]), dtype=float)
             if own.shape != possible.shape or not (own.min() > -1e-12 and abs(own.sum() - 1) < 1e-8):
                 raise InputError(f"{measure!r} returned {own!r:.200}; expected {len(possible)} weights that sum to 1")
-            weights[row, possible], penalties[row] = own, measure.penalty(own, chances[possible])
+            weights[row, possible] = own
+            penalties[row] = measure.penalty(own, chances[possible])
         return weights, penalties

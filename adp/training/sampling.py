@@ -9,7 +9,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from adp.evaluation.walk import walk
-from adp.model.compiled import Compiled
+from adp.model.compiled import Box, Compiled
 from markov.errors import InputError, require_count, unknown
 from markov.graph import Graph
 from markov.paths import Paths
@@ -19,8 +19,6 @@ MAX_GRID_POINTS = 20_000
 _KINDS = ("grid", "box", "visited")
 _JITTER = 0.05
 _EXPLORING_SHARE = 0.25
-
-Box = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -95,14 +93,14 @@ def visited_states(compiled: Compiled, rule: Rule, paths: Paths) -> dict[int, np
 
 def finite_box(compiled: Compiled, parents: np.ndarray, visits: np.ndarray | None) -> Box:
     """The bounds on the parents' outgoing state. A missing one is put a little beyond the `visits`."""
-    lower, upper = compiled.outgoing_box[0][parents].min(axis=0), compiled.outgoing_box[1][parents].max(axis=0)
+    lower = compiled.outgoing_box[0][parents].min(axis=0)
+    upper = compiled.outgoing_box[1][parents].max(axis=0)
     seen = np.clip(compiled.initial[None] if visits is None else visits, lower, upper)
     margin = np.where(
         np.ptp(seen, axis=0) > 0, np.ptp(seen, axis=0) / 4, np.abs(seen[0]) + compiled.program._state_scale
     )
-    return np.where(np.isinf(lower), seen.min(axis=0) - margin, lower), np.where(
-        np.isinf(upper), seen.max(axis=0) + margin, upper
-    )
+    lower = np.where(np.isinf(lower), seen.min(axis=0) - margin, lower)
+    return lower, np.where(np.isinf(upper), seen.max(axis=0) + margin, upper)
 
 
 def draw_outcomes(

@@ -73,7 +73,7 @@ def train_cuts(
     if checkpoint is not None:
         policy.save(checkpoint)
     if nested.is_neutral and gap_paths != 0:
-        gap = run.gap if reason == "CertifiedGap" else run.measure_gap(gap_paths or run.affordable_paths(), 0.95)
+        gap = run.final_gap(gap_paths)
         policy = dataclasses.replace(policy, training=dataclasses.replace(policy.training, gap=gap))
         if checkpoint is not None:
             policy.save(checkpoint)
@@ -143,17 +143,17 @@ class _Run:
         pool = CutPool(start.values, {group: list(states) for group, states in start._trials.items()})
         solver = None if client is None else remote_solver(client, self.compiled.program, chosen)
         self.passes = Passes(self.compiled, pool, risk, chosen, solver)
-        self.times, self.bounds = (
-            start.training.progress[:, 0].tolist(),
-            (self.sign * start.training.progress[:, 1]).tolist(),
-        )
+        self.times = start.training.progress[:, 0].tolist()
+        self.bounds = (self.sign * start.training.progress[:, 1]).tolist()
         self.bound, self.forward_costs = self.passes.bound(), list[float]()
         self.gap: Gap | None = None
+        self.stopping_rule: StoppingRule | None = None
         self._sampled: tuple[int, Paths] | None = None
         self._n_gap_paths = 0
         # Cutting nowhere loads the compiled kernel before the clock starts.
         pool.add(0, np.empty(0, dtype=int), np.empty((0, 0)), np.empty(0), np.empty((0, 0)), self.compiled.initial)
-        self.passes.stage_solves, self.passes.fallbacks = start.training.stage_solves, start.training.fallbacks
+        self.passes.stage_solves = start.training.stage_solves
+        self.passes.fallbacks = start.training.fallbacks
         self._started = time.perf_counter()
 
     @property
@@ -193,13 +193,17 @@ class _Run:
         progress = Progress(len(self.bounds), self.seconds, self.bounds, self.forward_costs, self.measure_gap)
         for rule in rules if self.forward_costs else []:
             if rule.should_stop(progress):
+                self.stopping_rule = rule
                 return type(rule).__name__
         if cap is not None and len(self.bounds) >= cap:
             return "iterations"
         return "time_limit" if time_limit is not None and self.seconds >= time_limit else ""
 
-    def affordable_paths(self) -> int:
-        return int(np.clip(len(self.bounds) // 10, 10, 200))
+    def final_gap(self, n_paths: int | None) -> Gap:
+        """The gap that certified the stop, at the confidence that holds over all the checks; or a fresh one."""
+        if isinstance(self.stopping_rule, CertifiedGap) and self.gap is not None:
+            return dataclasses.replace(self.gap, confidence=self.stopping_rule.confidence)
+        return self.measure_gap(n_paths or int(np.clip(len(self.bounds) // 10, 10, 200)), 0.95)
 
     def measure_gap(self, n_paths: int, confidence: float) -> Gap:
         require_count("gap_paths", n_paths, least=2)

@@ -15,11 +15,14 @@ from policies.stage.solve import Solution, unscale
 def _design_gradient(compiled: Compiled, queries: Queries, solution: Solution) -> np.ndarray:
     """(n, n_design) each stage's derivative in the design, with its value function held, by the envelope theorem."""
     n_design = len(compiled.definition.design)
-    first, gradient = compiled.program.n_parameters - n_design, np.zeros((len(queries.node), n_design))
+    first = compiled.program.n_parameters - n_design
+    gradient = np.zeros((len(queries.node), n_design))
     for index in np.unique(queries.structure):
-        rows, terms = np.flatnonzero(queries.structure == index)[:, None], compiled.structures[index].terms
+        rows = np.flatnonzero(queries.structure == index)[:, None]
+        terms = compiled.structures[index].terms
         terms = terms.where(terms.source >= first)
-        amount, reduced = solution.decisions[rows, terms.column], solution.reduced_costs[rows, terms.column]
+        amount = solution.decisions[rows, terms.column]
+        reduced = solution.reduced_costs[rows, terms.column]
         dual = solution.duals[rows, terms.row]
         by_part = [-dual * amount, dual, amount, amount**2 / 2, np.maximum(reduced, 0), np.minimum(reduced, 0), 1.0]
         gradient[rows[:, 0]] = (np.choose(terms.part, by_part) * terms.weight) @ np.eye(n_design)[terms.source - first]

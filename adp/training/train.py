@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from adp.model.diagnosis import warn_of_scaling
 from adp.model.problem import Problem
+from adp.model.scaling_check import warn_of_scaling
 from adp.policy import Policy
 from adp.training.backward import fit_backward
 from adp.training.baselines import state_indices, train_lookahead, train_myopic, train_schedule
@@ -34,7 +34,8 @@ def _quadratic(
 def _neural(problem: Problem, *, width: int = 16, steps: int = 600, seed: int = 0, **options: Any) -> Policy:
     require_count("width", width)
     require_count("steps", steps)
-    options = {"sampling": "visited", "n_samples": max(256, 32 * problem.program.n_states), "draws": 4} | options
+    n_samples = max(256, 32 * problem.program.n_states)
+    options = {"sampling": "visited", "n_samples": n_samples, "draws": 4, **options}
     family = Neural.zero(problem.program.n_states, width, steps, seed=seed)
     return fit_backward(problem, family, "neural", seed=seed, **options)
 
@@ -80,7 +81,8 @@ def train(problem: Problem, policy: str | ValueFunction = "cuts", *, seed: int =
         Those of the class, listed in docs/policy-classes.md and docs/sddp.md. They override the problem's `settings`.
     """
     name = type(policy).__name__ if isinstance(policy, ValueFunction) else policy
-    allowed, options = options_of(policy), problem._definition.settings.get(name, {}) | options
+    allowed = options_of(policy)
+    options = problem._definition.settings.get(name, {}) | options
     for option in options.keys() - set(allowed):
         raise InputError(f"the policy {name!r}: " + unknown("option", option, allowed))
     for option, value in options.items():

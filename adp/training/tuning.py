@@ -51,7 +51,8 @@ def tune(
     graph, start = compiled.graph, as_stack(compiled, policy)
     if type(start).unconstrained is ValueFunction.unconstrained:
         raise InputError(f"the policy {policy.name!r} cannot be tuned; start from 'quadratic' or 'neural'")
-    validation, size = graph.sample(validation_paths, seed, stream=Stream.VALIDATION), batch_paths // _SHARDS
+    validation = graph.sample(validation_paths, seed, stream=Stream.VALIDATION)
+    size = batch_paths // _SHARDS
     blend = _blending(graph, sharing)
 
     def gradient(shard: int) -> tuple[Any, Any]:
@@ -69,7 +70,9 @@ def tune(
     with jax.enable_x64():
         parameters = jax.vmap(type(start).unconstrained)(start)
         optimiser = optax.adam(optax.cosine_decay_schedule(learning_rate, n_steps, 0.02), eps=1e-300)
-        state, progress, fallbacks = optimiser.init(parameters), list[tuple[float, float]](), 0
+        state = optimiser.init(parameters)
+        progress = list[tuple[float, float]]()
+        fallbacks = 0
         update = jax.jit(optimiser.update)
         gradient(0)
         started = time.perf_counter()
@@ -78,7 +81,8 @@ def tune(
             shards = thread_map(gradient, range(_SHARDS * step, _SHARDS * (step + 1)))
             total, n_fallbacks = jax.tree.map(lambda *parts: np.sum(parts, axis=0), *shards)
             moves, state = update(_if_finite(_mixed(blend.T, total)), state)
-            parameters, fallbacks = jax.tree.map(np.add, parameters, _mixed(blend, moves)), fallbacks + int(n_fallbacks)
+            parameters = jax.tree.map(np.add, parameters, _mixed(blend, moves))
+            fallbacks = fallbacks + int(n_fallbacks)
             is_late = time_limit is not None and time.perf_counter() - started >= time_limit
             if is_late or step == n_steps or step % -(-n_steps // _VALIDATIONS) == 0:
                 best = min(best, validate(), key=lambda candidate: candidate[0])
@@ -127,7 +131,8 @@ def _blending(graph: Graph, sharing: float) -> sparse.csr_array:
     table[stages, np.arange(len(order)) - np.searchsorted(stages, stages)] = order
     reach, parts = int(sharing * graph.n_stages), []
     for lag in range(-min(reach, graph.n_stages - 1), min(reach, graph.n_stages - 1) + 1):
-        own, other = table[max(lag, 0) : len(table) + min(lag, 0)], table[max(-lag, 0) : len(table) + min(-lag, 0)]
+        own = table[max(lag, 0) : len(table) + min(lag, 0)]
+        other = table[max(-lag, 0) : len(table) + min(-lag, 0)]
         both = (own >= 0) & (other >= 0)
         parts.append((np.full(both.sum(), 1 - abs(lag) / (reach + 1)), own[both], other[both]))
     weights, rows, columns = map(np.concatenate, zip(*parts))

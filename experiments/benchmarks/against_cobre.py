@@ -52,10 +52,8 @@ def _rows(folder: Path, n_stages: int, iterations: int, n_paths: int) -> list[di
     peer, fast, slow, policy, simulate = min(trials, key=lambda trial: trial[2] / trial[1])
     work = f"{n_stages} stages, {iterations} of cobre's iterations"
     trained = ratio(f"{work}: the same bound", peer, fast, slow, "s", None)
-    slow, fast = (
-        timed(simulate)[0],
-        statistics.median(adp.simulate(policy, n_paths, record=True).seconds for _ in range(3)),
-    )
+    slow = timed(simulate)[0]
+    fast = statistics.median(adp.simulate(policy, n_paths, record=True).seconds for _ in range(3))
     return [trained, ratio(f"{work}: {n_paths} paths, all recorded", peer, fast, slow, "s", None)]
 
 

@@ -78,7 +78,8 @@ def _system() -> dict[str, dict]:
 
 def _scenarios(graph: adp.Graph) -> dict[str, pd.DataFrame]:
     """cobre's inflow is a mean plus a deviation times an opening."""
-    stages, outcomes = np.arange(graph.n_stages), np.split(graph.values, graph.first_outcome[1:-1])
+    stages = np.arange(graph.n_stages)
+    outcomes = np.split(graph.values, graph.first_outcome[1:-1])
     means = pd.DataFrame([own.mean(axis=0) for own in outcomes]).rename_axis(index="stage_id", columns="hydro_id")
     loads = pd.DataFrame(np.pad(table("demand")[stages % 12], ((0, 0), (0, 1)))).rename_axis(
         index="stage_id", columns="bus_id"

@@ -14,16 +14,15 @@ import adp
 
 def _brazilian_highs(cuts: adp.Cuts, month: int) -> highspy.Highs:
     """The stage with all its cuts as rows, in GW and thousands. The first four rows are the water balances."""
-    model, hydro, demand, limits = (
-        highspy.Highs(),
-        table("hydro") / 1e3,
-        table("demand")[month] / 1e3,
-        table("exchange"),
-    )
+    model = highspy.Highs()
+    hydro = table("hydro") / 1e3
+    demand = table("demand")[month] / 1e3
+    limits = table("exchange")
     model.setOptionValue("output_flag", False)
     model.setOptionValue("threads", 1)
     model.setOptionValue("presolve", "off")
-    stored, supply = [model.addVariable(0, top) for top in hydro[:4, 0]], [[] for _ in range(5)]
+    stored = [model.addVariable(0, top) for top in hydro[:4, 0]]
+    supply = [[] for _ in range(5)]
     for region, level in enumerate(stored):
         supply[region].append(model.addVariable(0, hydro[8 + region, 0]))
         model.addConstr(level + supply[region][0] + model.addVariable(0, obj=0.001) == 0)
@@ -48,8 +47,11 @@ def simplex_against_highspy(quick: bool) -> list[dict]:
     problem, rows = brazil(12), []
     for iterations in (100,) if quick else (100, 1000):
         policy = adp.train(problem, iterations=iterations, cut_selection=False, gap_paths=0)
-        cuts, states, parameters = policy.values.take(4), adp.simulate(policy, 50).states[:, 3], problem.parameters(4)
-        model, parameters = _brazilian_highs(cuts, 4), parameters[parameters[:, :4].sum(axis=1).argsort()]
+        cuts = policy.values.take(4)
+        states = adp.simulate(policy, 50).states[:, 3]
+        parameters = problem.parameters(4)
+        model = _brazilian_highs(cuts, 4)
+        parameters = parameters[parameters[:, :4].sum(axis=1).argsort()]
 
         def ours(cuts=cuts, states=states, parameters=parameters):
             with jax.enable_x64():
@@ -65,7 +67,8 @@ def simplex_against_highspy(quick: bool) -> list[dict]:
 
         ours()
         (fast, found), (slow, expected) = in_turns(ours, theirs, rounds=5)
-        times, difference = 1e6 * np.array([fast, slow]) / len(found), np.abs(found / expected - 1).max()
+        times = 1e6 * np.array([fast, slow]) / len(found)
+        difference = np.abs(found / expected - 1).max()
         rows.append(ratio(f"Brazil's stage, {cuts.count} cuts", "highspy, warm", *times, "µs a solve", difference))
     return rows
 
@@ -74,13 +77,12 @@ def foresight_against_linprog(quick: bool) -> list[dict]:
     problem = uruguay.problem()
     paths = problem.graph.sample(100 if quick else 1000)
     carry = sparse.kron(sparse.eye_array(52, k=-1), np.eye(5, 13) * (np.arange(13) < 4))
-    matrix, sides = (
-        sparse.csc_array(sparse.block_diag([uruguay.MATRIX] * 52) - carry),
-        uruguay.arrivals(paths.values, np.arange(52)),
-    )
+    matrix = sparse.csc_array(sparse.block_diag([uruguay.MATRIX] * 52) - carry)
+    sides = uruguay.arrivals(paths.values, np.arange(52))
     matrix.eliminate_zeros()
     sides[:, 0, :4] += 0.5
-    cost, bounds = np.tile(uruguay.COST, 52), np.column_stack([np.zeros(13 * 52), np.tile(uruguay.UPPER, 52)])
+    cost = np.tile(uruguay.COST, 52)
+    bounds = np.column_stack([np.zeros(13 * 52), np.tile(uruguay.UPPER, 52)])
 
     def theirs():
         return 1e6 * np.array([linprog(cost, A_eq=matrix, b_eq=side.ravel(), bounds=bounds).fun for side in sides])

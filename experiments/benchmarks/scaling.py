@@ -20,7 +20,8 @@ def cascades(n_reservoirs: int = 4, n_stages: int = 12, n_outcomes: int = 20, n_
     """A synthetic system: rivers of four dams, and five thermal steps. Each load block adds a row and some columns."""
     random = np.random.default_rng(0)
     sizes = random.uniform(2, 8, n_reservoirs)
-    water, spill = adp.State("water", sizes / 2, 0, sizes), cp.Variable(n_reservoirs, nonneg=True)
+    water = adp.State("water", sizes / 2, 0, sizes)
+    spill = cp.Variable(n_reservoirs, nonneg=True)
     turbined = cp.Variable((n_reservoirs, n_blocks), bounds=[0, 3])
     thermal = cp.Variable((5, n_blocks), bounds=[0, np.outer([0.2] * 4 + [9], np.full(n_blocks, n_reservoirs))])
     leaving = np.eye(n_reservoirs) - np.diag(np.arange(1, n_reservoirs) % 4 > 0, -1)
@@ -89,8 +90,11 @@ def hand_over(quick: bool) -> list[dict]:
 
 def threads(quick: bool) -> list[dict]:
     """Threads of our own on two cores. XLA may use both cores on either side."""
-    weekly, monthly, daily = uruguay.problem(), brazil(12), adp.load_case("uruguay-battery")
-    cuts, quadratic = adp.train(weekly, iterations=100, gap_paths=0), adp.train(weekly, "quadratic", draws=1)
+    weekly = uruguay.problem()
+    monthly = brazil(12)
+    daily = adp.load_case("uruguay-battery")
+    cuts = adp.train(weekly, iterations=100, gap_paths=0)
+    quadratic = adp.train(weekly, "quadratic", draws=1)
     works = {
         "cuts, Brazil, 1 forward path": lambda: adp.train(monthly, iterations=200, gap_paths=0).training.bound,
         "cuts, Brazil, 16 forward paths": lambda: (

@@ -23,7 +23,8 @@ def _in_shares(value: adp.Quadratic) -> tuple[jax.Array, jax.Array]:
 
 
 def _cvxpy_stage() -> tuple[cp.Problem, list[cp.Parameter], cp.Variable]:
-    z, given = cp.Variable(13, nonneg=True), [cp.Parameter((4, 4)), cp.Parameter(4), cp.Parameter(5)]
+    z = cp.Variable(13, nonneg=True)
+    given = [cp.Parameter((4, 4)), cp.Parameter(4), cp.Parameter(5)]
     cost = COST @ z + cp.sum_squares(given[0] @ z[:4]) / 2 + given[1] @ z[:4]
     return cp.Problem(cp.Minimize(cost), [MATRIX @ z == given[2], z[BOUNDED] <= 1]), given, z
 
@@ -37,7 +38,8 @@ def backward_pass(quick: bool) -> list[dict]:
     parameters = random.choice(problem.parameters(node), 2700)
     sides = uruguay.arrivals(parameters[:, :3], 20) + np.pad(states, ((0, 0), (0, 1)))
     found = adp.solve(problem.program, value, states * STORAGE, parameters)
-    (root, slope), expected = map(np.asarray, _in_shares(value)), np.asarray(found.value)
+    (root, slope) = map(np.asarray, _in_shares(value))
+    expected = np.asarray(found.value)
     stage, given, z = _cvxpy_stage()
     given[0].value, given[1].value = root, slope
 
@@ -73,15 +75,19 @@ def rollout_gradient(quick: bool) -> list[dict]:
     from cvxpylayers.jax import CvxpyLayer
 
     problem = uruguay.problem()
-    values, paths = adp.train(problem, "quadratic", draws=2).values, problem.graph.sample(10 if quick else 100)
+    values = adp.train(problem, "quadratic", draws=2).values
+    paths = problem.graph.sample(10 if quick else 100)
     stage, given, z = _cvxpy_stage()
-    layer, sides = CvxpyLayer(stage, given, [z]), uruguay.arrivals(paths.values, np.arange(52))
+    layer = CvxpyLayer(stage, given, [z])
+    sides = uruguay.arrivals(paths.values, np.arange(52))
 
     def with_slopes(slopes):
         return eqx.tree_at(lambda own: own.slope, values, slopes)
 
     def their_cost(slopes):
-        (roots, linear), state, total = _in_shares(with_slopes(slopes)), jnp.full((len(paths), 4), 0.5), 0.0
+        (roots, linear) = _in_shares(with_slopes(slopes))
+        state = jnp.full((len(paths), 4), 0.5)
+        total = 0.0
         for nodes, side in zip(paths.nodes.T, sides.swapaxes(0, 1)):
             (point,) = layer(roots[nodes], linear[nodes], side + jnp.pad(state, ((0, 0), (0, 1))))
             state, total = point[:, :4], total + 1e6 * point @ COST

@@ -5,11 +5,12 @@ power. Costs are in millions of USD.
 """
 
 import numpy as np
-from common import uruguay_record
+from public_data import uruguay_record
 
 import adp
 
-STORAGE, TURBINE = np.array([8200.0, 210, 1300, 1500]), np.array([680, 828, 1372.8, 4200])
+STORAGE = np.array([8200.0, 210, 1300, 1500])
+TURBINE = np.array([680, 828, 1372.8, 4200])
 POWER, WEEK = np.array([155.2, 108, 333, 945]), 168 * 0.0036
 _LEAVING = (np.eye(4) - np.diag([1, 1, 0], -1)) * TURBINE * WEEK / STORAGE[:, None]
 MATRIX = np.block([[np.eye(4), _LEAVING, _LEAVING, np.zeros((4, 1))], [np.zeros(4), POWER / 2000, np.zeros(4), 1]])

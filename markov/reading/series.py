@@ -101,7 +101,9 @@ def _sort_columns(table: Table) -> tuple[dict[str, int], list[int]]:
         key = "date" if is_date(cells[0]) else _key(heading)
         if key == "date" and not is_date(cells[0]) and not re.fullmatch("[0-9]{8}", cells[0]):
             # "Time" may count hours, and "data" is no date in English.
-            key = None if re.fullmatch(r"[-+.,0-9]*", cells[0]) and fold(heading) in ("time", "data", "snapshot") else key
+            key = (
+                None if re.fullmatch(r"[-+.,0-9]*", cells[0]) and fold(heading) in ("time", "data", "snapshot") else key
+            )
         if key is not None and key not in keys:
             keys[key] = position
         elif key is not None and key != "date":

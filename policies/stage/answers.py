@@ -1,4 +1,4 @@
-"""What the back ends are asked and what they answer, and the certificate that an answer must pass."""
+"""What the back ends are asked and what they answer."""
 
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -88,34 +88,3 @@ def store(answers: Answers, index: Any, answer: Answers, is_fallback: bool = Fal
         array[index] = value
     if is_fallback and answer.status == Status.SOLVED:
         answers.status[index] = Status.FALLBACK
-
-
-def optimality_error(
-    xp: Any,
-    reductions: tuple[Any, Any],
-    point: Any,
-    bounds: tuple[Any, Any],
-    gradient: Any,
-    dual: Any,
-    rows: tuple[Any, Any],
-    columns: tuple[Any, Any],
-) -> Any:
-    """The largest of the relative primal residual, dual residual and duality gap. Reduces over the first axis.
-
-    Parameters
-    ----------
-    xp, reductions
-        NumPy or `jax.numpy`, and its sum and maximum over the first axis.
-    point, gradient
-        A point within `bounds`, and the objective's gradient there.
-    rows, columns
-        `matrix @ point - rhs` and `gradient - matrix.T @ dual`, each with the sum of its terms' magnitudes.
-    """
-    (total, largest), (residual, row_size), (reduced, column_size) = reductions, rows, columns
-    room = xp.where(reduced > 0, point - bounds[0], bounds[1] - point)
-    # Against a far or missing bound, a reduced cost is judged as a dual residual, not by its product with the room.
-    is_near = room < 1e3 * (1 + xp.abs(point))
-    wrong_sign = xp.where(is_near, 0.0, xp.abs(reduced) / (1 + column_size))
-    gap = total(xp.abs(reduced) * xp.where(is_near, room, 0.0)) + xp.abs(total(dual * residual))
-    infeasibility = xp.maximum(largest(xp.abs(residual) / (1 + row_size)), largest(wrong_sign))
-    return xp.maximum(infeasibility, gap / (1 + total(xp.abs(gradient * point))))

@@ -125,7 +125,8 @@ def smooth_by_interior(program: StageProgram, stack: ValueFunction, queries: Que
 
 def smooth_by_library(program: StageProgram, stack: ValueFunction, queries: Queries, wanted: jax.Array) -> Answers:
     """Newton's method: the library solves the value's quadratic model until the model's gradient is the true one."""
-    value, evaluate = local.smooth_part(program, stack, queries.node), local.evaluator(program, stack, queries.node)
+    value = local.smooth_part(program, stack, queries.node)
+    evaluate = local.evaluator(program, stack, queries.node)
 
     def solve_model(centre: jax.Array, is_open: jax.Array) -> tuple[Answers, jax.Array]:
         hessian = value.hessian(centre)

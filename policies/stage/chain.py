@@ -1,5 +1,6 @@
 """Several stages joined into one larger stage: along a path, or over a whole tree."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,6 +28,14 @@ def join_stages(
     cost = program._scales.cost * 2.0 ** np.round(np.log2(max(min(weights), 1e-8)) / 2)
     scales = Scales((rows if rows.size else np.ones(1))[None], columns[None], cost)
     return StageProgram([joined], np.tile(program._typical, len(indices)), program._initial_state, scales), places
+
+
+@functools.lru_cache(maxsize=128)
+def chained(
+    program: StageProgram, structures: tuple[int, ...], weights: tuple[float, ...]
+) -> tuple[StageProgram, list[np.ndarray]]:
+    """`join_stages` for consecutive stages."""
+    return join_stages(program, structures, range(-1, len(structures) - 1), weights)
 
 
 def _join(

@@ -70,7 +70,8 @@ def differentiable(
         dual = jnp.concatenate([dual, -answers.shares.T])
     else:
         future = local.evaluator(program, stack, queries.node)(outgoing)
-    primal, value = stop_gradient(primal), local.smooth_part(program, stack, queries.node)
+    primal = stop_gradient(primal)
+    value = local.smooth_part(program, stack, queries.node)
     reduced = gradient_at(form, value, primal) - form.matrix.transposed.times(dual)
     shortfall = form.rhs - form.matrix.times(primal)
     lower, upper = (jnp.where(jnp.isfinite(bound), bound, 0.0) for bound in (form.lower, form.upper))
@@ -93,7 +94,8 @@ def _bound_weights(form: Form, primal: jax.Array, reduced: jax.Array, size: jax.
         from_lower, from_upper = (barrier / jnp.maximum(room, 1e-15) ** 2 for room in (below, above))
         share = jnp.where(is_fixed, follows_lower, from_lower / (from_lower + from_upper + 1e-300))
         return is_fixed, jnp.where(is_fixed, 0.0, from_lower + from_upper), share
-    room, pressure = jnp.minimum(below, above), jnp.where(follows_lower, reduced, -reduced) / size
+    room = jnp.minimum(below, above)
+    pressure = jnp.where(follows_lower, reduced, -reduced) / size
     is_pinned = is_fixed | (pressure > jnp.maximum(room, 1e-11))
     return is_pinned, jnp.where(room < _ON_BOUND, _DEGENERATE * size, 0.0), 1.0 * follows_lower
 

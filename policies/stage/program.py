@@ -43,7 +43,9 @@ class StageProgram:
         scales: Scales | None = None,
     ) -> None:
         """`typical` (n_parameters,) and `initial_state` (n_states,) only guide the choice of `scales`."""
-        self._structures, self._typical, self._initial_state = tuple(structures), typical, initial_state
+        self._structures = tuple(structures)
+        self._typical = typical
+        self._initial_state = initial_state
         self.n_states, self.n_parameters = structures[0].n_states, len(typical)
         self.n_rows = max(1, *(own.n_rows for own in structures))
         self.n_columns = max(own.n_columns for own in structures)
@@ -61,11 +63,9 @@ class StageProgram:
 
     def _lay_out(self, index: int, structure: Structure) -> tuple[np.ndarray, sparse.csr_array]:
         terms = structure.terms
-        row, column, cost = (
-            self._scales.rows[index, terms.row],
-            self._scales.columns[index, terms.column],
-            self._scales.cost,
-        )
+        row = self._scales.rows[index, terms.row]
+        column = self._scales.columns[index, terms.column]
+        cost = self._scales.cost
         factors = [column / row, 1 / row, column / cost, column**2 / cost, 1 / column, 1 / column, 1 / cost]
         weight = terms.weight * np.choose(terms.part, factors)
         entry = np.searchsorted(self._pattern, terms.row * self.n_columns + terms.column)
@@ -97,9 +97,13 @@ class StageProgram:
     def _terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The maps as target, source and weight, each (n_structures, n_terms), padded with weight zero."""
         shape = (len(self._maps), max(varying.nnz for varying in self._maps))
-        target, source, weight = np.full(shape, self._offsets[-2]), np.zeros(shape, dtype=int), np.zeros(shape)
+        target = np.full(shape, self._offsets[-2])
+        source = np.zeros(shape, dtype=int)
+        weight = np.zeros(shape)
         for index, own in enumerate(varying.tocoo() for varying in self._maps):
-            target[index, : own.nnz], source[index, : own.nnz], weight[index, : own.nnz] = own.row, own.col, own.data
+            target[index, : own.nnz] = own.row
+            source[index, : own.nnz] = own.col
+            weight[index, : own.nnz] = own.data
         return target, source, weight
 
     @cached_property

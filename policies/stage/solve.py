@@ -101,7 +101,8 @@ def solve(
     """
     require_x64()
     backend = choose_backend(program, value, backend, smoothing)
-    state, parameters = jnp.asarray(state, dtype=float), jnp.asarray(parameters, dtype=float)
+    state = jnp.asarray(state, dtype=float)
+    parameters = jnp.asarray(parameters, dtype=float)
     if state.shape[-1:] != (program.n_states,) or parameters.shape[-1:] != (program.n_parameters,):
         raise InputError(
             f"state and parameters must end in axes of {program.n_states} and {program.n_parameters}, "
@@ -180,7 +181,8 @@ def _flattening(answer: Callable[[ValueFunction, Queries], Answers]) -> Callable
         if any(jax.tree.leaves(is_mapped[0])):
             stack = jax.tree.map(spread, stack, is_mapped[0])
             offsets = jax.tree.leaves(stack)[0].shape[1] * jnp.arange(size)[:, None]
-            stack, queries = jax.tree.map(merge, stack), queries._replace(node=queries.node + offsets)
+            stack = jax.tree.map(merge, stack)
+            queries = queries._replace(node=queries.node + offsets)
         answers = wrapped(stack, jax.tree.map(merge, queries))
         unfolded = jax.tree.map(lambda array: array.reshape(size, -1, *array.shape[1:]), answers)
         return unfolded, jax.tree.map(lambda _: True, answers)

@@ -16,8 +16,12 @@ class Place:
     value: Any
     path: str
 
+    @property
+    def where(self) -> str:
+        return self.path.removesuffix(":")
+
     def error(self, problem: str) -> InputError:
-        return InputError(f"{self.path.removesuffix(':')}: {problem}")
+        return InputError(f"{self.where}: {problem}")
 
     def _as(self, kind: Any, description: str) -> Any:
         if not isinstance(self.value, kind) or isinstance(self.value, bool):

@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from adp.files import parse_json
+from adp.json_trees import parse_json
 from adp.model.definition import Definition
 from adp.model.problem import Problem
 from adp.model.sof.nodes import Place
 from adp.model.sof.subproblem import SubproblemReader, random_names, sense
 from markov import limits
 from markov.builders import graph_from_nodes
-from markov.errors import InputError, unknown
+from markov.errors import blaming, unknown
 from markov.graph import Graph
 from markov.outcomes import Node, Outcomes
 from markov.paths import ENDED, Paths
@@ -34,23 +34,20 @@ def read_sof(path: PathLike, *, relax: bool = False) -> Problem:
     An integer variable is refused unless `relax` asks for the continuous relaxation.
     """
     document = open_sof(path)
-    root, subproblems = (
-        document.get("root").only("state_variables", "successors"),
-        dict(document.get("subproblems").items()),
-    )
-    initial, scenarios = root.get("state_variables").numbers(), document.get("validation_scenarios", []).each()
+    root = document.get("root").only("state_variables", "successors")
+    subproblems = dict(document.get("subproblems").items())
+    initial = root.get("state_variables").numbers()
+    scenarios = document.get("validation_scenarios", []).each()
     if not initial:
         raise root.error("there is no state variable, so the stages are separate problems; add at least one")
     places, stages = dict(document.get("nodes").items()), _stages(document, scenarios)
     used = {name: _subproblem(places[name], subproblems) for name in places if name in stages}
     random = {name: random_names(subproblems[name]) for name in dict.fromkeys(used.values())}
     nodes = {name: _node(places[name], random[own], stages[name]) for name, own in used.items()}
-    try:
+    with blaming(document.where):
         graph = graph_from_nodes(
             nodes, {name: chance for name, chance in root.get("successors").numbers().items() if chance}
         )
-    except InputError as error:
-        raise document.error(str(error)) from None
     signs = {sense(subproblems[name]) for name in random} - {0}
     if len(signs) > 1:
         raise document.error("some subproblems minimise and others maximise; use one sense")
@@ -111,10 +108,8 @@ def _node(place: Place, names: list[str], stage: int) -> Node:
         raise place.error(f"its subproblem has the random variables {names[:10]}, but it has no realizations")
     supports = [_support(own.get("support"), names) for own in realizations]
     chances = [own.get("probability").number() for own in realizations]
-    try:
+    with blaming(place.where):
         outcomes = Outcomes({name: [own[name] for own in supports] for name in names}, chances or None)
-    except InputError as error:
-        raise place.error(str(error)) from None
     return Node(
         outcomes, {name: chance for name, chance in place.get("successors", {}).numbers().items() if chance}, stage
     )
@@ -123,10 +118,8 @@ def _node(place: Place, names: list[str], stage: int) -> Node:
 def _validation_paths(graph: Graph, scenarios: list[Place], random: dict[str, list[str]]) -> Paths | None:
     if not scenarios:
         return None
-    shape, fields = (
-        (len(scenarios), max(len(own.each()) for own in scenarios)),
-        {name: k for k, name in enumerate(graph.fields)},
-    )
+    shape = (len(scenarios), max(len(own.each()) for own in scenarios))
+    fields = {name: k for k, name in enumerate(graph.fields)}
     limits.check_memory("the validation scenarios", shape[0] * shape[1] * (1 + len(fields)), "use fewer")
     nodes, values = np.full(shape, ENDED), np.zeros((*shape, len(fields)))
     for path, scenario in enumerate(scenarios):

@@ -8,7 +8,8 @@ import numpy as np
 from adp.model.definition import StageModel
 from adp.model.sof.nodes import Place
 from markov.errors import unknown
-from policies.stage.structure import ONE, Part, Structure, Terms, diagonalised
+from policies.stage.curvature import diagonalised
+from policies.stage.structure import ONE, Part, Structure, Terms
 
 Monomial = tuple[float, tuple[str, ...]]
 """A coefficient, and the none, one or two variables that it multiplies."""
@@ -75,7 +76,8 @@ def _interval(constraint: Place, relax: bool) -> tuple[float, float]:
 
 def sense(subproblem: Place) -> int:
     """1 to minimise, -1 to maximise, 0 without an objective."""
-    place, signs = subproblem.get("subproblem").get("objective").get("sense"), {"min": 1, "max": -1, "feasibility": 0}
+    place = subproblem.get("subproblem").get("objective").get("sense")
+    signs = {"min": 1, "max": -1, "feasibility": 0}
     if place.text() not in signs:
         raise place.error(unknown("sense", place.value, signs))
     return signs[place.value]
@@ -90,7 +92,9 @@ class SubproblemReader:
 
     def __init__(self, subproblem: Place, states: Sequence[str], fields: Sequence[str], relax: bool) -> None:
         self.place = subproblem.only("state_variables", "random_variables", "subproblem")
-        self.model, self.relax, self.n_states = subproblem.get("subproblem"), relax, len(states)
+        self.model = subproblem.get("subproblem")
+        self.relax = relax
+        self.n_states = len(states)
         if self.model.get("version").get("major").number() != 1:
             raise self.model.error("only MathOptFormat 1.x is supported")
         names = [variable.get("name").text() for variable in self.model.get("variables").each()]
@@ -136,7 +140,8 @@ class SubproblemReader:
     def _constraints(self) -> dict[str, np.ndarray]:
         named: dict[str, np.ndarray] = {}
         for index, place in enumerate(self.model.get("constraints").each()):
-            (lower, upper), polynomials = _interval(place, self.relax), _polynomials(place.get("function"))
+            (lower, upper) = _interval(place, self.relax)
+            polynomials = _polynomials(place.get("function"))
             sides = (
                 [(1, upper)]
                 if lower == upper

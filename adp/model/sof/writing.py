@@ -26,7 +26,9 @@ def write_sof(problem: Problem, path: PathLike) -> None:
     """
     compiled = problem._compiled
     definition, graph = compiled.definition, compiled.graph
-    fields, subproblems, nodes = all_entry_names(graph.fields, definition.labels), dict[str, Json](), dict[str, Json]()
+    fields = all_entry_names(graph.fields, definition.labels)
+    subproblems = dict[str, Json]()
+    nodes = dict[str, Json]()
 
     def support(node: int, values: np.ndarray) -> dict[str, float]:
         seen = dict(zip(fields, values.tolist()))

@@ -118,7 +118,8 @@ def with_planes(form: Form, slopes: jax.Array, intercepts: jax.Array, is_used: j
 
     `slopes` is (n_planes, n_states, batch); `intercepts` and `is_used` are (n_planes, batch).
     """
-    (n_planes, n_states, count), (n_rows, n_columns) = slopes.shape, form.matrix.shared.shape
+    (n_planes, n_states, count) = slopes.shape
+    (n_rows, n_columns) = form.matrix.shared.shape
     shared = np.pad(form.matrix.shared, ((0, n_planes), (0, 1 + n_planes)))
     shared[n_rows:, n_columns + 1 :] = np.eye(n_planes)
     entries = jnp.where(is_used[:, None], jnp.concatenate([slopes, -jnp.ones((n_planes, 1, count))], axis=1), 0.0)

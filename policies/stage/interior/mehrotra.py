@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from policies.stage.answers import TOLERANCE, optimality_error
+from policies.stage.answers import TOLERANCE
 from policies.stage.interior.form import Form
 from policies.stage.interior.newton import apply, factorise, largest, solve_newton, total
+from policies.stage.optimality import optimality_error
 
 MAX_ITERATIONS = 60
 _AIM = 1e-2 * TOLERANCE
@@ -61,7 +62,8 @@ def gradient_at(form: Form, value: Smooth, primal: jax.Array) -> jax.Array:
 
 def _box(form: Form) -> _Box:
     is_fixed = form.upper - form.lower <= 1e-12 * (1 + jnp.minimum(jnp.abs(form.lower), 1e12))
-    has_lower, has_upper = jnp.isfinite(form.lower) & ~is_fixed, jnp.isfinite(form.upper) & ~is_fixed
+    has_lower = jnp.isfinite(form.lower) & ~is_fixed
+    has_upper = jnp.isfinite(form.upper) & ~is_fixed
     return _Box(has_lower, has_upper, is_fixed, jnp.maximum((1.0 * has_lower + 1.0 * has_upper).sum(axis=0), 1.0))
 
 
@@ -136,7 +138,8 @@ def _advance(
 
     def direction(lower_target: jax.Array | float, upper_target: jax.Array | float) -> Point:
         """The Newton step towards these products of distance and multiplier."""
-        from_lower, from_upper = box.has_lower * lower_target / lack.below, box.has_upper * upper_target / lack.above
+        from_lower = box.has_lower * lower_target / lack.below
+        from_upper = box.has_upper * upper_target / lack.above
         primal, dual = solve_newton(form.matrix, factors, from_lower - from_upper - lack.reduced, lack.shortfall)
         lower = from_lower - point.lower * (1 + primal / lack.below)
         return Point(primal, dual, lower, from_upper - point.upper * (1 - primal / lack.above))

@@ -22,7 +22,8 @@ def fold(operation: Callable, array: jax.Array, axis: int = 0) -> jax.Array:
     return functools.reduce(operation, jnp.unstack(array, axis=axis))
 
 
-total, largest = functools.partial(fold, jnp.add), functools.partial(fold, jnp.maximum)
+total = functools.partial(fold, jnp.add)
+largest = functools.partial(fold, jnp.maximum)
 
 
 def inverse_root(matrices: jax.Array, diagonal: jax.Array | None = None) -> jax.Array:

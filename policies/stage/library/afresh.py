@@ -17,12 +17,8 @@ def solve_afresh(program: StageProgram, structure: int, data: Data, future: Futu
     is_usable = is_usable and not np.isnan(data.lower + np.minimum(data.upper, 0)).any()
     is_linear = future.hessian is None and not data.curvature.any()
     # The looser settings accept a state that rounding has left a hair outside the feasible set.
-    for solver, accuracy in [("highs", 1e-9), ("highs", TOLERANCE / 2)] * is_linear + [
-        ("clarabel", 1e-11),
-        ("clarabel", 1e-9),
-    ]:
-        if not is_usable:
-            break
+    attempts = [("highs", 1e-9), ("highs", TOLERANCE / 2)] * is_linear + [("clarabel", 1e-11), ("clarabel", 1e-9)]
+    for solver, accuracy in attempts if is_usable else ():
         if solver == "highs":
             model = WarmModel(program, structure, data)
             model.highs.setOptionValue("primal_feasibility_tolerance", accuracy)
@@ -39,7 +35,8 @@ def solve_afresh(program: StageProgram, structure: int, data: Data, future: Futu
 
 def solve_plain(program: StageProgram, structure: int, data: Data) -> tuple[Status, np.ndarray]:
     """The status and scaled solution of a problem with no value function, whose incoming state need not be fixed."""
-    matrix, is_inequality = program._sparse_matrix(data.matrix), program._is_inequality[structure]
+    matrix = program._sparse_matrix(data.matrix)
+    is_inequality = program._is_inequality[structure]
     if data.curvature.any():
         hessian = sparse.diags_array(data.curvature)
         return solve_conic(hessian, data.cost, matrix, data.rhs, is_inequality, (data.lower, data.upper), 1e-9)[:2]

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from policies.stage.answers import TOLERANCE, Answers, PlaneTable, Status, n_slots, optimality_error
+from policies.stage.answers import TOLERANCE, Answers, PlaneTable, Status, n_slots
+from policies.stage.optimality import optimality_error
 from policies.stage.program import Data, StageProgram
 
 
@@ -44,7 +45,8 @@ def certified(program: StageProgram, structure: int, data: Data, future: Future,
     bend = np.zeros(n_states) if future.hessian is None else future.hessian @ point[:n_states]
     gradient = data.cost + data.curvature * point
     gradient[:n_states] += shares @ future.slopes[attempt.planes] + bend
-    flows, charges = data.matrix * point[program._columns], data.matrix * dual[program._rows]
+    flows = data.matrix * point[program._columns]
+    charges = data.matrix * dual[program._rows]
     residual = np.bincount(program._rows, flows, program.n_rows) - data.rhs
     slack = np.where(is_inequality, np.maximum(-residual, 0), 0)
     row_size = np.bincount(program._rows, np.abs(flows), program.n_rows) + np.abs(data.rhs)

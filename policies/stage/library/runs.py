@@ -50,7 +50,8 @@ class Memory:
 
 def solve_run(program: StageProgram, run: Run, idle: list[tuple[Future, WarmModel]] | None = None) -> Finished:
     """The answers and the last basis. A model is taken from `idle` if one fits, and left there."""
-    answers, structure = empty_answers(program, len(run.queries.node)), run.queries.structure[0]
+    answers = empty_answers(program, len(run.queries.node))
+    structure = run.queries.structure[0]
     last, model = idle.pop() if idle else (None, None)
     is_ready = last is not None and all(map(np.array_equal, last[:2], run.future[:2]))
     for index, (parameters, state) in enumerate(zip(run.queries.parameters, run.queries.state)):
@@ -107,5 +108,6 @@ def _spans(first: int, stop: int) -> list[tuple[int, int]]:
 
 
 def _run(program: StageProgram, table: PlaneTable, queries: Queries, memory: Memory, first: int, stop: int) -> Run:
-    node, own = queries.node[first], Queries._make(array[first:stop] for array in queries)
+    node = queries.node[first]
+    own = Queries._make(array[first:stop] for array in queries)
     return Run(Future.of(program, table, node), own, memory.start(node, queries.structure[first]))

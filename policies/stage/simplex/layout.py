@@ -75,7 +75,7 @@ class Problem(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """The current vertex. Row p of `inverse` belongs to the column `basic[p]`; `norms[p]` is its squared length, or 0."""
+    """The current vertex. Row p of `inverse` belongs to column `basic[p]`; `norms[p]` is its squared length or 0."""
 
     point: np.ndarray
     reduced: np.ndarray

@@ -1,0 +1,108 @@
+"""The command `train`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import adp
+from adp.cli import options as o
+from adp.cli.terminal import progress_bars, say, say_json
+from markov.errors import InputError, unknown
+
+RiskText = Annotated[
+    str | None,
+    Option(help="expectation, worst-case, entropic:aversion=A, or avar:tail_fraction=F,tail_weight=W."),
+]
+
+
+def _risk(text: str | None) -> Any:
+    if text is None:
+        return None
+    measures: dict[str, Any] = {
+        "expectation": adp.Expectation,
+        "worst-case": adp.WorstCase,
+        "entropic": adp.Entropic,
+        "avar": adp.AVaR,
+    }
+    name, _, fields = text.partition(":")
+    if name not in measures:
+        raise InputError(unknown("risk measure", name, measures))
+    try:
+        return measures[name](**o.assignments("--risk", fields.split(",") if fields else []))
+    except TypeError:
+        names = [field.name for field in dataclasses.fields(measures[name])]
+        raise InputError(f"--risk {text!r}: {name} takes the numbers {names}, as {name}:NAME=VALUE") from None
+
+
+def train(
+    case: o.Case,
+    policy: Annotated[str, Option(help="The policy class.")] = "cuts",
+    iterations: o.Iterations = None,
+    time_limit: o.TimeLimit = None,
+    gap: Annotated[float | None, Option(help="Stop once the relative gap is certified to be at most this.")] = None,
+    risk: RiskText = None,
+    future_bound: Annotated[
+        float | None, Option(help="A bound on the future objective, if none can be derived.")
+    ] = None,
+    extra: o.Extra = None,
+    seed: o.Seed = 0,
+    inflows: o.Inflows = None,
+    columns: o.Columns = None,
+    changes: o.Changes = None,
+    relax: o.Relax = False,
+    slack_penalty: o.Slack = None,
+    scheduler: o.Scheduler = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Save the policy; cuts also every ten seconds.")] = None,
+    resume: Annotated[bool, Option("--resume", help="Go on from the cuts in --out, if it exists.")] = False,
+    overwrite: o.Overwrite = False,
+    as_json: o.Json = False,
+) -> None:
+    """Train one policy."""
+    from adp.files import require_unused
+
+    if resume and (out is None or policy != "cuts"):
+        raise InputError("--resume needs --out FILE, and the policy cuts")
+    require_unused([out] if out else [], overwrite or resume)
+    if resume and out and not out.exists():
+        say(f"{out} does not exist yet, so training starts afresh.", error=True)
+    given = {
+        "iterations": iterations,
+        "time_limit": time_limit,
+        "risk": _risk(risk),
+        "future_bound": future_bound,
+        "client": scheduler,
+    }
+    given |= {"stop": None if gap is None else adp.CertifiedGap(gap), "checkpoint": out if policy == "cuts" else None}
+    given["resume"] = out if resume and out and out.exists() else None
+    options = o.training_options([policy], extra, **given)[policy]
+    problem = o.load(case, inflows, columns, changes, relax, slack_penalty)
+    with progress_bars():
+        trained = adp.train(problem, policy, **{"seed": seed} | options)
+    if out and policy != "cuts":
+        trained.save(out)
+    if as_json:
+        say_json({"case": problem.name, "policy": policy, "notes": problem.notes} | trained.training._summary())
+    else:
+        say(*_training_lines(trained), *problem.notes, *[f"Saved {out}"] * bool(out))
+
+
+def _training_lines(policy: Any) -> list[str]:
+    log, unit = policy.training, f" {policy.problem.unit}".rstrip()
+    lines = [f"{policy.name} on {policy.problem.name}: {log.iterations:,} iterations in {log.seconds:.1f} s."]
+    if log.stopped_by:
+        lines.append(f"Stopped by {log.stopped_by}. {log.stage_solves:,} stage solves, {log.fallbacks:,} fallbacks.")
+    if log.bound is not None:
+        lines.append(f"Bound: {log.bound:,.10g}{unit}" + f", under {log.risk}" * bool(log.risk))
+    elif log.predicted is not None:
+        lines.append(f"Predicted: {log.predicted:,.10g}{unit}")
+    if gap := log.gap:
+        how = f"on {gap.n_paths} paths, with an interval {gap.narrowing:.3g} times narrower by the control variate"
+        how = (
+            f"at most {max(gap.upper_limit, 0):.3%} with {gap.confidence:.1%} confidence, {how}"
+            if gap.stderr
+            else "with no sampling error"
+        )
+        lines.append(f"Gap: {max(gap.estimate, 0):.3%}, {how}.")
+    return lines

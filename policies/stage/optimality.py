@@ -1,0 +1,36 @@
+"""How far an answer is from optimal, judged by the problem's data alone."""
+
+from typing import Any
+
+
+def optimality_error(
+    xp: Any,
+    reductions: tuple[Any, Any],
+    point: Any,
+    bounds: tuple[Any, Any],
+    gradient: Any,
+    dual: Any,
+    rows: tuple[Any, Any],
+    columns: tuple[Any, Any],
+) -> Any:
+    """The largest of the relative primal residual, dual residual and duality gap. Reduces over the first axis.
+
+    Parameters
+    ----------
+    xp, reductions
+        NumPy or `jax.numpy`, and its sum and maximum over the first axis.
+    point, gradient
+        A point within `bounds`, and the objective's gradient there.
+    rows, columns
+        `matrix @ point - rhs` and `gradient - matrix.T @ dual`, each with the sum of its terms' magnitudes.
+    """
+    (total, largest) = reductions
+    (residual, row_size) = rows
+    (reduced, column_size) = columns
+    room = xp.where(reduced > 0, point - bounds[0], bounds[1] - point)
+    # Against a far or missing bound, a reduced cost is judged as a dual residual, not by its product with the room.
+    is_near = room < 1e3 * (1 + xp.abs(point))
+    wrong_sign = xp.where(is_near, 0.0, xp.abs(reduced) / (1 + column_size))
+    gap = total(xp.abs(reduced) * xp.where(is_near, room, 0.0)) + xp.abs(total(dual * residual))
+    infeasibility = xp.maximum(largest(xp.abs(residual) / (1 + row_size)), largest(wrong_sign))
+    return xp.maximum(infeasibility, gap / (1 + total(xp.abs(gradient * point))))
