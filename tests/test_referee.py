@@ -127,6 +127,8 @@ def watch(monkeypatch, module, name, referee):
 def test_the_simplex_agrees_with_highs_throughout_training(case, data, monkeypatch, pytestconfig):
     problem = adp.load_case(case, inflows=data / "uruguay" / "inflows.csv")
     referee = HighsReferee(problem)
+    # The fused pass cannot be watched, and test_sddp shows that it gives the same cuts.
+    monkeypatch.setattr("adp.training.passes.Passes.fused", None)
     for name in ("solve_planes", "solve_along_paths"):
         watch(monkeypatch, host, name, referee)
     options = {} if pytestconfig.getoption("--whole-runs") else {"iterations": 4, "gap_paths": 0}

@@ -202,3 +202,13 @@ def test_a_warm_start_keeps_no_cut_that_the_change_made_invalid():
 def test_a_large_deterministic_equivalent_is_refused_by_size():
     with pytest.raises(adp.InputError, match=r"5.23e\+09 stage problems"):
         adp.deterministic_equivalent(known.costly_spill(20))
+
+
+@pytest.mark.parametrize("case", ["uruguay-merit", "guatemala"])
+def test_the_fused_backward_pass_makes_the_very_same_cuts(case, monkeypatch):
+    problem = adp.load_case(case)
+    fused = adp.train(problem, iterations=60, gap_paths=0)
+    monkeypatch.setattr("adp.training.passes.Passes.fused", None)
+    plain = adp.train(problem, iterations=60, gap_paths=0)
+    np.testing.assert_array_equal(fused.values.intercepts, plain.values.intercepts)
+    assert fused.training.stage_solves == plain.training.stage_solves

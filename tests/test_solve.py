@@ -91,6 +91,7 @@ def test_a_simplex_failure_falls_back_and_is_counted(monkeypatch):
         return stop - start
 
     monkeypatch.setattr(host, "solve_batch", fail)
+    monkeypatch.setattr("adp.training.fused._compiled_cuts", lambda *_: 0)
     training = adp.train(known.three_stage_hydro(), iterations=10).training
     assert training.fallbacks == training.stage_solves > 0
     assert training.bound == pytest.approx(25000 / 3)

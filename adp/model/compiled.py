@@ -6,6 +6,7 @@ import numpy as np
 
 from adp.model import here_and_now
 from adp.model.definition import Definition, all_entry_names
+from adp.model.tours import tour_order
 from markov.errors import InputError
 from markov.paths import Paths
 from markov.topology import Branching, Branchings
@@ -57,7 +58,7 @@ class Compiled:
     @cached_property
     def outcome_rank(self) -> np.ndarray:
         """(n_outcomes,) an order, node by node, in which neighbours are alike and so share most of a basis."""
-        return np.lexsort((self.graph.values @ self.outcome_effects, self.graph._owners)).argsort()
+        return tour_order(self.graph.values[:, self.outcome_effects > 0], self.graph._owners).argsort()
 
     @cached_property
     def branchings(self) -> Branchings:

@@ -1,11 +1,13 @@
 """The forward and backward passes of Markov SDDP."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from adp.model.compiled import Compiled
 from adp.model.diagnosis import require_solved
+from adp.training.fused import FusedBackward
 from adp.training.pool import CutPool
 from adp.training.risk import NestedRisk
 from markov.paths import ENDED, Paths
@@ -72,11 +74,39 @@ class Passes:
 
     def backward(self, paths: Paths, states: np.ndarray) -> None:
         """Cut at the states of a forward pass, from the last step to the first."""
+        if len(paths) == 1 and self.fused is not None:
+            self._fused_backward(self.fused, paths.nodes[0], states[:, 0])
+            return
         groups = np.where(paths.nodes == ENDED, -1, self.tree.group[paths.nodes]).T.tolist()
         for step in reversed(range(len(groups))):
             for group in sorted(set(groups[step]) - {-1}):
                 rows = [row for row, own in enumerate(groups[step]) if own == group]
                 self.cut(group, states[step, rows], paths.nodes[rows, step])
+
+    @cached_property
+    def fused(self) -> FusedBackward | None:
+        """The quicker backward pass for a single path, where it applies."""
+        is_large = host.is_worth_threads(self.program, max(len(own.outcomes) for own in self.tree.groups))
+        is_plain = self.backend == "simplex" and self.risk.is_neutral and self.solver is None
+        return FusedBackward(self.compiled) if is_plain and not is_large else None
+
+    def _fused_backward(self, fused: FusedBackward, nodes: np.ndarray, states: np.ndarray) -> None:
+        """Whichever step the fused pass stops at is taken by `cut`, with its fallbacks and its errors."""
+        steps = np.flatnonzero((nodes != ENDED) & (self.tree.group[nodes] >= 0))[::-1]
+        while steps.size:
+            groups = self.tree.group[nodes[steps]]
+            done = fused.cut(self.pool, groups, states[steps])
+            self.stage_solves += int(fused.n_outcomes[groups[:done]].sum())
+            for step in steps[done : done + 1]:
+                self.cut(groups[done].item(), states[[step]], nodes[[step]])
+            steps = steps[done + 1 :]
+
+    def load_kernels(self) -> None:
+        """Cut nowhere, so that no clock counts the loading or compiling."""
+        nowhere, initial = np.empty(0, dtype=int), self.compiled.initial
+        self.pool.add(0, nowhere, np.empty((0, 0)), np.empty(0), np.empty((0, 0)), initial)
+        if self.fused is not None:
+            self.fused.cut(self.pool, nowhere, np.empty((0, len(initial))))
 
     def cut(self, group: int, states: np.ndarray, visitors: np.ndarray | None = None) -> None:
         """Solve each child of a branching once at each of `states` (n, n_states), and cut for all its parents.

@@ -9,10 +9,13 @@ from policies.stage.answers import PlaneTable
 
 
 @numba.njit(cache=True, nogil=True)
-def _append(
+def append_cuts(
     table: tuple, parents: np.ndarray, weights: np.ndarray, shifts: np.ndarray, results: np.ndarray, state: np.ndarray
 ) -> int:
-    """Give each parent the cut `weights @ results - shifts` if it is higher at `state` than all that it has."""
+    """Give each parent the cut `weights @ results - shifts` if it is higher at `state` than all that it has.
+
+    Returns the most cuts that one of those parents now has, or 0 if none got one.
+    """
     slopes, intercepts, count = table
     most = 0
     for row, parent in enumerate(parents):
@@ -67,7 +70,11 @@ class CutPool:
         state: np.ndarray,
     ) -> None:
         """Cut at `state`, from values and gradients (n_outcomes, 1 + n_states). A NaN spoils only its parents."""
-        if most := _append(tuple(self.table), parents, weights, shifts, results, state):
+        self.record(group, state, append_cuts(tuple(self.table), parents, weights, shifts, results, state))
+
+    def record(self, group: int, state: np.ndarray, most: int) -> None:
+        """Follow up a call of `append_cuts` that returned `most`."""
+        if most:
             self.trials.setdefault(group, []).append(state)
             if most == self.table.intercepts.shape[1]:
                 self._grow()

@@ -150,8 +150,7 @@ class _Run:
         self.stopping_rule: StoppingRule | None = None
         self._sampled: tuple[int, Paths] | None = None
         self._n_gap_paths = 0
-        # Cutting nowhere loads the compiled kernel before the clock starts.
-        pool.add(0, np.empty(0, dtype=int), np.empty((0, 0)), np.empty(0), np.empty((0, 0)), self.compiled.initial)
+        self.passes.load_kernels()
         self.passes.stage_solves = start.training.stage_solves
         self.passes.fallbacks = start.training.fallbacks
         self._started = time.perf_counter()

@@ -27,7 +27,7 @@ def host_backend(program: StageProgram) -> str:
 
 
 @functools.lru_cache(maxsize=32)
-def _layout(program: StageProgram) -> tuple:
+def simplex_layout(program: StageProgram) -> tuple:
     return tuple(lay_out(program))
 
 
@@ -67,7 +67,7 @@ def solve_along_paths(program: StageProgram, table: PlaneTable, queries: Queries
     `queries` go step by step. Each step's states but the first are overwritten with those that the last one left.
     """
     answers = empty_answers(program, count := len(queries.node))
-    failures = solve_batch(_layout(program), tuple(table), tuple(queries), tuple(answers), 0, count, n_paths)
+    failures = solve_batch(simplex_layout(program), tuple(table), tuple(queries), tuple(answers), 0, count, n_paths)
     return None if failures else answers
 
 
@@ -97,10 +97,15 @@ def cold_starts(queries: Queries) -> np.ndarray:
     return np.flatnonzero(is_cold)
 
 
+def is_worth_threads(program: StageProgram, count: int) -> bool:
+    """Whether the simplex should share `count` queries among threads."""
+    return count > 1 and count * (program.n_rows + program.n_states) ** 2 >= _THREADED_WORK
+
+
 def _run_simplex(program: StageProgram, table: PlaneTable, queries: Queries, answers: Answers) -> int:
     count = len(queries.node)
-    arguments = _layout(program), tuple(table), tuple(queries), tuple(answers)
-    if count == 1 or count * (program.n_rows + program.n_states) ** 2 < _THREADED_WORK or n_threads() == 1:
+    arguments = simplex_layout(program), tuple(table), tuple(queries), tuple(answers)
+    if not is_worth_threads(program, count) or n_threads() == 1:
         return solve_batch(*arguments, 0, count, 0)
     starts = cold_starts(queries)
     cuts = np.unique(starts[np.searchsorted(starts, np.linspace(0, count, 4 * n_threads() + 1))]).tolist()

@@ -1,7 +1,9 @@
 """Solve a batch of stage problems, each from the basis of the one before."""
 
 import hashlib
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numba
 import numpy as np
@@ -170,7 +172,11 @@ def _solve_batch(
     )
 
 
-# Numba's cache watches only this file. Naming the function after all the kernels' sources makes it watch them too.
-_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[1] / "answers.py"]
-_solve_batch.__qualname__ += hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
-solve_batch = numba.njit(nogil=True, cache=True)(_solve_batch)
+def cached_with_simplex(function: Callable, *other_sources: Path) -> Any:
+    """`function` compiled. Numba's cache watches only its own file, so it is named after the kernels' sources too."""
+    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[1] / "answers.py", *other_sources]
+    function.__qualname__ += hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+    return numba.njit(nogil=True, cache=True)(function)
+
+
+solve_batch = cached_with_simplex(_solve_batch)
