@@ -16,7 +16,7 @@ RISKS = {"neutral": None, "averse": adp.AVaR(tail_fraction=0.05, tail_weight=0.1
 options, rows = arguments(__doc__), {}
 for n_stages, inflows in itertools.product((3, 12, 120), ("independent", "markov", "autoregressive")):
     problem = brazil(n_stages, inflows)
-    iterations = 20 if options.quick else 1000 if n_stages < 120 or inflows == "independent" else 300
+    iterations = 20 if options.quick else 1000
     policies = {
         name: adp.train(problem, iterations=iterations, risk=risk, gap_paths=200) for name, risk in RISKS.items()
     }

@@ -50,12 +50,12 @@ class StateModel(BaseEstimator, ABC):
 
 
 def period_medians(record: Record) -> np.ndarray:
-    """(n_periods, n_sites) median of the positive inflows; the site's overall one where a period has none."""
+    """(n_periods, n_sites) median inflow, without negative ones. Where that is zero, the site's positive median."""
     positive = np.ma.masked_where(~(record.values > 0), record.values)
     for site in np.flatnonzero(positive.count(axis=(0, 1)) == 0):
         raise InputError(f"{record.source}: site {record.sites[site]!r} has no positive inflow; leave it out")
-    medians = np.ma.median(positive, axis=0)
-    return np.where(np.ma.getmaskarray(medians), np.ma.median(positive, axis=(0, 1)), medians)
+    medians = np.ma.median(np.ma.masked_where(~(record.values >= 0), record.values), axis=0).filled(0.0)
+    return np.where(medians > 0, medians, np.ma.median(positive, axis=(0, 1)))
 
 
 class _Normaliser:

@@ -107,7 +107,7 @@ def test_a_rollouts_gradient_under_jit_and_vmap(problem):
 
 
 def test_sensitivities_match_retraining(problem):
-    table = adp.sensitivities(adp.train(problem, iterations=600), 20_000)
+    table = adp.sensitivities(adp.train(problem, iterations=600), 80_000)
     for name, value in problem.design.items():
         ends = [adp.deterministic_equivalent(problem.with_design({name: value + step})) for step in (1e-4, -1e-4)]
         found, error = table.loc[name, ["derivative", "stderr"]]

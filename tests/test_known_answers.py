@@ -12,8 +12,9 @@ import adp
 @pytest.mark.parametrize("name", known.ANSWERS)
 def test_cuts_reach_the_published_value(name):
     build, risk, value, digit = known.ANSWERS[name]
+    # The last digit of the 20-stage value comes from droughts that one path in thousands meets.
     training = adp.train(
-        build(), iterations=1500 if name == "costly spill 20" else 200, risk=risk, gap_paths=0
+        build(), iterations=30_000 if name == "costly spill 20" else 200, risk=risk, gap_paths=0
     ).training
     assert training.bound == pytest.approx(value, abs=digit)
     assert training.fallbacks == 0

@@ -145,3 +145,10 @@ def test_fits_never_see_the_unbounded_slopes_at_an_empty_reservoir():
 
     adp.train(known.three_stage_hydro(), Watched.zero(1), grid=3)
     assert min(slopes) == pytest.approx(-150, rel=1e-5)
+
+
+def test_the_penalised_bound_does_not_probe_negative_past_inflows(monkeypatch):
+    policy = adp.train(adp.load_case("guatemala"), iterations=100)
+    monkeypatch.delattr("policies.stage.host.solve_afresh")
+    low, high = adp.penalised_bound(policy, 20).interval(0.999)
+    assert 0.99 * policy.training.bound < low < policy.training.gap.expected and high > low

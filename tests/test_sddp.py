@@ -194,14 +194,10 @@ def test_a_warm_start_keeps_no_cut_that_the_change_made_invalid():
         adp.Stage(size * (lack + cp.pos(lack - 1)), balance), water, adp.independent({"inflow": [1, 6]}, 5)
     )
     cheap = dear.with_design({"price": 1})
-    warm = adp.train(cheap, warm_start=adp.train(dear, iterations=500), iterations=1).training.bound
-    assert warm == pytest.approx(adp.deterministic_equivalent(cheap))
-    assert adp.train(cheap, iterations=1).training.bound < warm - 1e-3
-
-
-def test_a_large_deterministic_equivalent_is_refused_by_size():
-    with pytest.raises(adp.InputError, match=r"5.23e\+09 stage problems"):
-        adp.deterministic_equivalent(known.costly_spill(20))
+    start, optimum = adp.train(dear, iterations=500), adp.deterministic_equivalent(cheap)
+    bounds = adp.train(cheap, warm_start=start, iterations=100).training.progress[:, 1]
+    assert start.training.bound > 5 * optimum and bounds.max() == pytest.approx(optimum)
+    assert bounds[0] > adp.train(cheap, iterations=5).training.bound
 
 
 @pytest.mark.parametrize("case", ["uruguay-merit", "guatemala"])

@@ -129,7 +129,9 @@ def _match(
     slopes = np.stack([own.mean_gradient for own in probes], axis=2)
     intercepts = np.stack([own.value - (own.mean_gradient * own.incoming).sum(axis=1) for own in probes], axis=1)
     lower, upper = (own[parents] for own in compiled.outgoing_box)
-    reach = _REACH * np.where(np.isinf(upper - lower), np.abs(centre) + program._state_scale, upper - lower)
+    # A state without bounds keeps its sign: a negative past inflow, say, would make the next stage infeasible.
+    size = np.where(centre == 0, program._state_scale, np.abs(centre))
+    reach = _REACH * np.where(np.isinf(upper - lower), size, upper - lower)
     parameters = np.hstack([-prices, np.maximum(lower, centre - reach), np.minimum(upper, centre + reach)])
     queries = Queries(np.zeros(count, dtype=int), np.arange(count), parameters, centre)
     answers = host.solve_planes(
