@@ -3,18 +3,36 @@
 Usage: python experiments/demand_scenarios.py [--quick]
 """
 
+import pandas as pd
 from common import arguments, show
 
 import adp
 
+
+def energies(system: adp.power.System, paths: int, iterations: int) -> dict[str, float]:
+    """January's generation and the year's demand, in GWh."""
+    policy = adp.train(system.problem(), iterations=iterations, gap_paths=0)
+    tidy = adp.simulate(policy, paths, record=["energy_mwh"]).to_frame()
+    means = tidy.groupby(["name", "stage"], observed=True)["value"].mean() / 1e3
+    january = {f"January {own}": means[f"energy_mwh[{own}]"][0] for own in ("thermal", "hydro")}
+    return january | {"demand": -means["energy_mwh[demand]"].sum()}
+
+
 given = arguments(__doc__)
+sizes = {"paths": 100, "iterations": 30} if given.quick else {"paths": 1000, "iterations": 700}
 for case in ("panama", "costa-rica"):
     system = adp.power.read_system(case)
-    sizes = {"paths": 100, "iterations": 30} if given.quick else {"iterations": 700}
     found = adp.power.value_of_information(system, "scenarios", gap_paths=0, **sizes)
-    print("", *system.problem().notes, sep="\n")
-    table = found.scenarios.drop(columns="probability") / 1e3
+    alone = [
+        system.with_fields({"scenarios.values": {"demand.power_mw": [own]}})
+        for own in system.component("scenarios").values["demand.power_mw"].values
+    ]
+    table = (
+        pd.DataFrame([energies(own, **sizes) for own in alone]).join(found.scenarios / 1e3).drop(columns="probability")
+    )
     table.loc["mean"] = found.scenarios["probability"] @ table
-    show(table, f"{case}: thousand USD", given.out / f"{case}.csv", 0)
+    table.loc["tree"] = energies(system, **sizes) | {"demand": table.loc["mean", "demand"]}
+    print("", *system.problem().notes, sep="\n")
+    show(table.rename_axis("scenario"), f"{case}: GWh, and thousand USD", given.out / f"{case}.csv", 1)
     for name, own in (("EVPI", found.evpi), ("VSS", found.vss)):
         print(f"{name}: {own.mean / found.stochastic.mean:.3%} ± {own.stderr / found.stochastic.mean:.3%}")

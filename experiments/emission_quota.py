@@ -17,7 +17,9 @@ paths = problem.graph.sample(100 if given.quick else 1000)
 for megatonnes in (10.0, *np.linspace(4.0, 3.4, 3 if given.quick else 13)):
     tightened = problem.with_design({"quota.issued_t": 1e6 * megatonnes})
     policy = adp.train(tightened, iterations=30 if given.quick else 500, gap_paths=0)
-    found = adp.simulate(policy, paths, record=["energy_mwh", "emissions_t", "fined_t", "balance", "allowances"])
+    found = adp.simulate(
+        policy, paths, record=["energy_mwh", "emissions_t", "fined_t", "deficit_mw", "balance", "allowances"]
+    )
     yearly = found.to_frame().groupby(["kind", "name"], observed=True)["value"].sum()["variable"] / len(paths)
     step = adp.Estimate.of((found.totals - (found.totals if last is None else last)) / 1e6)
     last = found.totals
@@ -28,6 +30,8 @@ for megatonnes in (10.0, *np.linspace(4.0, 3.4, 3 if given.quick else 13)):
         "its stderr": step.stderr,
         "emitted Mt": yearly["emissions_t[quota]"] / 1e6,
         "fined Mt": yearly["fined_t[quota]"] / 1e6,
+        "% of paths fined": 100 * (found.variables["fined_t"].sum(axis=(1, 2)) > 1).mean(),
+        "% rationed": 100 * (found.variables["deficit_mw"].max(axis=(1, 2, 3)) > 1e-3).mean(),
         **{f"{own} GWh": yearly[f"energy_mwh[{own}]"] / 1e3 for own in ("hydro", "coal", "bunker", "diesel")},
         "USD/MWh": found.prices["balance"].mean(),
         "USD/t": found.prices["allowances"][:, 0].mean(),

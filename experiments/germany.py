@@ -4,6 +4,7 @@ Usage: python experiments/germany.py [--quick] [--json]
 """
 
 import contextlib
+import dataclasses
 import json
 import sys
 import time
@@ -23,6 +24,7 @@ from germany_system import (
     read_grid,
     real_time_system,
     storage_plan,
+    with_storage_held,
 )
 
 import adp
@@ -66,12 +68,21 @@ def energy_scores() -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
-def policies(problem: adp.Problem, cuts: adp.Policy, plan: power.DayAhead, everything: bool) -> dict[str, adp.Policy]:
-    found = {"cuts": cuts, "schedule": adp.train(problem, "schedule", states=STORAGE, plan=storage_plan(plan))}
+def compare(
+    system: power.System, cuts: adp.Policy, plan: power.DayAhead, n_paths: int, everything: bool, **others: adp.Policy
+) -> adp.Comparison:
+    """`cuts` against the day-ahead schedule and `others`; with `everything`, against all the paper's policies."""
+    problem = cuts.problem
+    chosen = {"cuts": cuts, "schedule": adp.train(problem, "schedule", states=STORAGE, plan=storage_plan(plan))}
     if everything:
-        found["lookahead"] = adp.train(problem, "lookahead", horizon=1)
-        found["stochastic hydro"] = adp.train(problem, "schedule", states=STORAGE, plan=cuts)
-    return found
+        chosen["stochastic hydro"] = adp.train(problem, "schedule", states=STORAGE, plan=cuts)
+    found = adp.compare(problem, chosen | others, n_paths, record=RECORDED)
+    if not everything:
+        return found
+    # The paper's lookahead moves only the thermal plants.
+    lookahead = adp.train(with_storage_held(system, plan).problem(), "lookahead", horizon=1)
+    simulation = adp.simulate(lookahead, found.paths, record=RECORDED)
+    return dataclasses.replace(found, simulations=found.simulations | {"lookahead": simulation})
 
 
 def costs(comparison: adp.Comparison) -> pd.DataFrame:
@@ -157,11 +168,11 @@ def without_transmission(grid: power.System, model: adp.ForecastErrors, out: Pat
     }
     for title, variant in variants.items():
         cuts = adp.train(problem := variant.problem(), iterations=50 if quick else 200)
-        chosen = policies(problem, cuts, plan, title == "no transmission")
+        others = {}
         if title == "no ramps either":
             options = {"sampling": "visited", "n_samples": 32, "gradient_weight": 1.0}
-            chosen["quadratic"] = adp.train(problem, "quadratic", states=[*STORAGE, "ratio"], **options)
-        tables[title] = costs(adp.compare(problem, chosen, 20 if quick else 100, record=RECORDED))
+            others["quadratic"] = adp.train(problem, "quadratic", states=[*STORAGE, "ratio"], **options)
+        tables[title] = costs(compare(variant, cuts, plan, 20 if quick else 100, title == "no transmission", **others))
         sizes[title] = size(cuts)
     show(pd.concat(tables), "Table III: thousand EUR a day", out / "table-3.csv")
     show(lattice_sizes(system, plan, model, quick), "Table I, without transmission", out / "table-1.csv")
@@ -175,21 +186,16 @@ def with_transmission(
     plan = plan_the_day(system, 240)
     print(f"Day ahead: {plan.commitment.any().sum()} of {plan.commitment.shape[1]} plants run; gap {plan.gap:.2%}.")
     rule, n_paths = UpperBounds(0.025, 16), 20
-    cuts = adp.train(
-        problem := real_time_system(system, plan, error_of(model)).problem(),
-        stop=rule,
-        iterations=75,
-        forward_paths=4,
-        gap_paths=0,
-    )
+    real_time = real_time_system(system, plan, error_of(model))
+    cuts = adp.train(real_time.problem(), stop=rule, iterations=75, forward_paths=4, gap_paths=0)
     iteration, *_, limit, seconds = rule.rows[-1]
     print(f"The gap is at most {limit:.2%}, with 95% confidence, after {iteration} iterations and {seconds:.0f} s.")
     cuts.save(out / "cuts.adp")
-    print(online(adp.load_policy(out / "cuts.adp"), problem.graph.sample(3)))
-    found = adp.compare(problem, policies(problem, cuts, plan, True), n_paths, record=RECORDED)
-    dear = real_time_system(hourly_system(grid, 20 if quick else 228, 3000), plan, error_of(model)).problem()
-    dear_cuts = adp.train(dear, iterations=15, forward_paths=4, gap_paths=0)
-    again = adp.compare(dear, policies(dear, dear_cuts, plan, False), n_paths // 2, record=RECORDED)
+    print(online(adp.load_policy(out / "cuts.adp"), cuts.problem.graph.sample(3)))
+    found = compare(real_time, cuts, plan, n_paths, everything=True)
+    dear = real_time_system(hourly_system(grid, 20 if quick else 228, 3000), plan, error_of(model))
+    dear_cuts = adp.train(dear.problem(), iterations=15, forward_paths=4, gap_paths=0)
+    again = compare(dear, dear_cuts, plan, n_paths // 2, everything=False)
     tables = pd.concat({"base": costs(found), "fast start at 3000": costs(again)})
     show(tables, "Table II: thousand EUR a day", out / "table-2.csv")
     figures.bounds(cuts, rule.rows, out / "figure-3.png")

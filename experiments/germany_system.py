@@ -111,6 +111,15 @@ def storage_plan(plan: power.DayAhead) -> np.ndarray:
     return np.transpose([np.interp(np.arange(1, 97) / 4, np.arange(25), own) for own in levels.T])
 
 
+def with_storage_held(system: power.System, plan: power.DayAhead) -> power.System:
+    """The real-time `system` with each reservoir kept within a kWh of the plan."""
+    names = [own.name for own in system.components if isinstance(own, power.PumpedHydro)]
+    changes = {}
+    for name, levels in zip(names, storage_plan(plan).T):
+        changes |= {f"{name}.min_energy_mwh": np.maximum(levels - 1e-3, 0), f"{name}.energy_mwh": levels + 1e-3}
+    return system.with_fields(changes)
+
+
 def real_time_system(
     system: power.System, plan: power.DayAhead, error: power.Component, *, ramps: bool = True
 ) -> power.System:

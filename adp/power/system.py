@@ -152,7 +152,7 @@ class System(Table):
             data=shared.data,
             name=self.name,
             unit=self.currency,
-            notes=[*(note for fit in fits.values() for note in fit.notes), *self.notes],
+            notes=list(dict.fromkeys([*(note for fit in fits.values() for note in fit.notes), *self.notes])),
             history=next(iter(fits.values())).history if len(fits) == 1 else None,
             settings=self.settings,
         )
