@@ -46,6 +46,7 @@ class MarketPrices(Source):
                 policy, self.paths, seed=self.seed, record=["balance", *["allowances"] * bool(self.allowance)]
             ).prices
         samples = dict.fromkeys(self.electricity, prices["balance"][:, :, 0])
-        samples |= {field: prices["allowances"][:, :, 0] for field in self.allowance}
+        if self.allowance:
+            samples |= dict.fromkeys(self.allowance, prices["allowances"][:, :, 0])
         notes = (f"Prices: {self.n_states} clusters of a least-cost run of {whole.name!r}.", *whole.notes)
         return Fitted(cluster_paths(samples, self.n_states, seed=self.seed), notes=notes)
