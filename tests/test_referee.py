@@ -106,10 +106,18 @@ class ClarabelReferee(Referee):
         rows = sparse.csc_matrix(np.vstack([matrix, identity[is_fixed], -identity[above], identity[below]]))
         bounds = np.concatenate([data.lower[is_fixed], -data.lower[above], data.upper[below]])
         cones = [clarabel.ZeroConeT(len(matrix) + is_fixed.sum()), clarabel.NonnegativeConeT(above.sum() + below.sum())]
-        settings, upper = clarabel.DefaultSettings(), sparse.csc_matrix(np.triu(hessian))
-        settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = False, 1e-9, 1e-9, 1e-9
-        solvers = (clarabel.DefaultSolver(upper, cost, rows, np.append(own, bounds), cones, settings) for own in sides)
-        return np.array([solver.solve().obj_val for solver in solvers])
+        upper = sparse.csc_matrix(np.triu(hessian))
+        return np.array([clarabel_optimum(upper, cost, rows, np.append(own, bounds), cones) for own in sides])
+
+
+def clarabel_optimum(*problem):
+    """Clarabel's long steps cycle on about one problem in a million, which shorter ones then solve."""
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = False, 1e-9, 1e-9, 1e-9
+    for settings.max_step_fraction in (0.99, 0.8):
+        if (found := clarabel.DefaultSolver(*problem, settings).solve()).status == clarabel.SolverStatus.Solved:
+            return found.obj_val
+    pytest.fail(f"The referee itself failed: {found.status}.")
 
 
 def watch(monkeypatch, module, name, referee):
