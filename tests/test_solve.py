@@ -4,10 +4,12 @@ import known
 import numpy as np
 import pytest
 from random_stages import RandomStage
+from scipy import sparse
 
 import adp
 from policies.stage import host
 from policies.stage.answers import Status
+from policies.stage.library.conic import solve_conic
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -110,3 +112,23 @@ def test_needs_float64_and_says_so():
     stage = RandomStage(0, n_cases=2)
     with jax.enable_x64(False), pytest.raises(adp.InputError, match="enable_x64"):
         stage.solve(adp.Cuts.zero(3))
+
+
+def test_the_fallback_solves_a_stage_on_which_clarabel_cycles():
+    """A scaled stage of uruguay-merit. Columns: outgoing and incoming water, demand, spill, supply, turbines."""
+    half = [[0.1336, 0.0268, 0.036, 0.0503], [0, 0.0234, 0.01, 0.0292], [0, 0, 0.0303, 0.0256], [0, 0, 0, 0.238]]
+    hessian = np.pad(half + np.triu(half, 1).T, (0, 19))
+    cost = np.r_[-1.1188, -0.2584, -0.3606, -0.7548, [0] * 9, 0.706, 1.4612, 1.0485, 1.3094, 3.0762, 24.6094, [0] * 4]
+    water, river = np.diag([1, 0.5, 1, 1]), 1.2096 * (np.diag([1, 1, 0], -1) - np.diag([0.5, 1, 1, 1]))
+    power = np.r_[[0] * 8, -1.5204, [0] * 4, 0.6562, 1.3125, [0.6562] * 3, 1.3125, 0.5991, 0.3424, 0.6367, 1.1813]
+    matrix = np.vstack([np.hstack([-water, water, np.zeros((4, 1)), river, np.zeros((4, 6)), river]), power])
+    rhs, lower = np.array([-0.1186, -0.0004, -3.8689, -1.5629, -1.4612]), 2.0 * (np.arange(23) == 8)
+    supply = [0.2734, 1.0391, 1.0547, 0.7812, 0.3906, 3.9062]
+    upper = np.r_[8.0078, 0.8203, 2.5391, 1.4648, [0] * 4, 2, [np.inf] * 4, supply, 0.6641, 0.8086, 1.3406, 2.0508]
+    status, found, _ = solve_conic(
+        sparse.csr_array(hessian), cost, sparse.csr_array(matrix), rhs, np.zeros(5, dtype=bool), (lower, upper)
+    )
+    point = cp.Variable(23, bounds=[lower, upper])
+    reference = cp.Problem(cp.Minimize(cp.quad_form(point, hessian) / 2 + cost @ point), [matrix @ point == rhs])
+    assert status == Status.SOLVED
+    assert found @ hessian @ found / 2 + cost @ found == pytest.approx(reference.solve(cp.SCS, eps=1e-10), rel=1e-7)

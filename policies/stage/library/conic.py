@@ -30,10 +30,12 @@ def solve_conic(
     settings.verbose, settings.max_threads, settings.max_iter = False, 1, 200
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
     cones = [clarabel.ZeroConeT(n_equal), clarabel.NonnegativeConeT(len(sides) - n_equal)]
-    stacked = sparse.csc_matrix(sparse.vstack(blocks))
-    result = clarabel.DefaultSolver(
-        sparse.csc_matrix(sparse.triu(hessian)), cost, stacked, sides, cones, settings
-    ).solve()
+    upper_half, stacked = sparse.csc_matrix(sparse.triu(hessian)), sparse.csc_matrix(sparse.vstack(blocks))
+    result = clarabel.DefaultSolver(upper_half, cost, stacked, sides, cones, settings).solve()
+    if result.status == clarabel.SolverStatus.MaxIterations:
+        # Its long steps cycle on about one of Uruguay's stage problems in a million, and shorter ones do not.
+        settings.max_step_fraction = 0.8
+        result = clarabel.DefaultSolver(upper_half, cost, stacked, sides, cones, settings).solve()
     dual = np.empty(len(rhs))
     dual[np.argsort(is_inequality, kind="stable")] = -np.array(result.z)[fixed.sum() :][: len(rhs)]
     ending = str(result.status).removeprefix("Almost")
