@@ -116,8 +116,11 @@ def online(policy: adp.Policy, paths: adp.Paths) -> str:
                 started = time.perf_counter()
                 state = policy.decide(stage, state, {"ratio noise": noise}).state
                 decisions.append(time.perf_counter() - started)
+    whole = f"An online decision takes {1e3 * np.mean(decisions[1:]):.1f} ms"
+    if not solves:
+        return f"{whole}. Stages this small go to the simplex, not to HiGHS."
     return (
-        f"An online decision takes {1e3 * np.mean(decisions[1:]):.1f} ms, of which HiGHS's warm solve, with its "
+        f"{whole}, of which HiGHS's warm solve, with its "
         f"{len(solves) / len(decisions):.1f} rounds of cuts, takes "
         f"{1e3 * sum(solves[1:]) / len(decisions[1:]):.1f} ms. "
         f"The first, cold, takes {1e3 * decisions[0]:.0f} ms."
