@@ -60,7 +60,8 @@ class HighsReferee(Referee):
         model, known = self.models.get(node, (None, None))
         if model is None or not np.array_equal(known, intercepts[: len(known)]):
             model, known, rows = highspy.Highs(), [], sparse.csr_array(matrix)
-            for name, value in {"output_flag": False, "presolve": "off", "dual_feasibility_tolerance": 1e-9}.items():
+            tolerances = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+            for name, value in ({"output_flag": False, "presolve": "off"} | tolerances).items():
                 model.setOptionValue(name, value)
             model.addCols(len(data.cost), data.cost, data.lower, data.upper, 0, [], [], [])
             model.addCol(1.0, -np.inf, np.inf, 0, [], [])
@@ -75,15 +76,19 @@ class HighsReferee(Referee):
     def check(self, table, queries, answers):
         for node, rows, data, matrix, sides in self.by_node(queries):
             model, indices, optima = self.model(node, data, matrix, table), np.arange(len(matrix), dtype=np.int32), []
-            for lower, upper in zip(np.where(self.program._is_inequality[0], -np.inf, sides), sides):
+            values = (answers.cost + answers.future)[rows]
+            lowers = np.where(self.program._is_inequality[0], -np.inf, sides)
+            for lower, upper, ours in zip(lowers, sides, (values - data.constant[0]).tolist()):
                 model.changeRowsBounds(len(indices), indices, lower, upper)
                 model.run()
-                if model.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+                # A warm HiGHS can drift 1e-6 off its rows and still claim an optimum, so a cold one has the last word.
+                is_optimal = model.getModelStatus() == highspy.HighsModelStatus.kOptimal
+                if not is_optimal or abs(model.getObjectiveValue() - ours) > 1e-7 * (1 + abs(ours)):
                     model.clearSolver()
                     model.run()
                 optima.append(model.getObjectiveValue() + data.constant[0])
             gradients = answers.reduced[rows, self.program._incoming]
-            self.judge((answers.cost + answers.future)[rows], gradients, np.array(optima), sides, matrix)
+            self.judge(values, gradients, np.array(optima), sides, matrix)
 
 
 class ClarabelReferee(Referee):

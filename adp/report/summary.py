@@ -98,7 +98,8 @@ LEGEND = (
 
 def as_renderable(comparison: Comparison) -> Group:
     frame = table(comparison)
-    shown = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    # One side of padding keeps the usual table within 80 columns.
+    shown = Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
     for place, column in enumerate(frame.columns):
         shown.add_column(column, justify="right" if place else "left", overflow="fold")
     for row in frame.itertuples(index=False):
