@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from adp.evaluation.readout import choose_wanted, read
+from adp.evaluation.readout import Readout
 from adp.evaluation.walk import decide
 from adp.model.here_and_now import decision_nodes
 from adp.model.problem import Problem
@@ -109,13 +109,19 @@ class Policy:
             incoming = decide(compiled, self._rule, compiled.queries(early, 0 * values[None], incoming)).state
         queries = compiled.queries(nodes, values[None], incoming)
         solution = decide(compiled, self._online_rule, queries)
-        named = read(compiled, choose_wanted(compiled, record), queries, solution)
+        chosen = record if isinstance(record, bool | str) else tuple(record)
+        readout = self._readouts.get(chosen) or self._readouts.setdefault(chosen, Readout(compiled, chosen))
+        named = readout.named(readout.read(queries, solution))
         variables, prices = ({name: array[0] for name, array in own.items()} for own in named)
         own = slice(len(compiled.original.initial))
         objective = compiled.definition.sign * float(solution.cost[0])
         return Decision(
             graph.names[index], objective, solution.state[0, own], variables, prices, 0.0 - solution.gradient[0, own]
         )
+
+    @cached_property
+    def _readouts(self) -> dict[bool | str | tuple[str, ...], Readout]:
+        return {}
 
     @cached_property
     def _online_rule(self) -> Rule:

@@ -55,3 +55,24 @@ def test_water_values_and_prices_are_in_the_users_units():
 def test_an_observation_between_nodes_goes_to_the_nearest():
     policy = adp.train(known.hydro_valley(False, True))
     assert [policy.decide(1, None, {"price": price}).node for price in (1.8, 1.3)] == ["1:0|1:0", "1:1|1:0"]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_outputs_and_the_prices_of_bounds_are_read_in_stages_of_unequal_shape(sign):
+    level, price, stages = adp.State("level", 1, 0, 2), cp.Parameter(name="price"), []
+    for costs in ([-2.0, 3.0], [5.0]):
+        z, fixed = cp.Variable(len(costs), name="z"), cp.Variable(name="fixed")
+        rows = {"low": z >= 1, "high": 2 * z <= 8, "loose": z <= 9, "pin": fixed == 2}
+        cost = np.array(costs) @ z + price * fixed
+        stages.append(
+            adp.Stage(
+                cost if sign > 0 else cp.Maximize(-cost),
+                rows | {"carry": level.outgoing == level.incoming},
+                outputs={"bill": price * z[0] + 3 * fixed - price + 1},
+            )
+        )
+    problem = adp.Problem(stages, level, adp.independent({"price": [7.0]}, 2))
+    found = adp.simulate(adp.train(problem, "myopic"), 1, record=True)
+    expected = {"z": [[4, 1], [1, np.nan]], "bill": [28, 7], "pin": [7 * sign] * 2, "loose": [[0, 0], [0, np.nan]]}
+    for name, values in (expected | {"low": [[0, 3], [5, np.nan]], "high": [[1, 0], [0, np.nan]]}).items():
+        np.testing.assert_allclose((found.variables | found.prices)[name][0], values, atol=1e-6, err_msg=name)

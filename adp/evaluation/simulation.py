@@ -10,7 +10,7 @@ import pandas as pd
 
 from adp.cluster import map_tasks
 from adp.evaluation.estimate import Estimate
-from adp.evaluation.readout import Wanted, choose_wanted, read
+from adp.evaluation.readout import Readout
 from adp.evaluation.walk import walk
 from adp.model.definition import entry_names
 from adp.model.problem import Problem
@@ -106,21 +106,24 @@ def simulate(
     """
     started, compiled = time.perf_counter(), policy.problem._compiled
     chosen = as_paths(policy.problem, paths, seed)
-    wanted = choose_wanted(compiled, record)
+    readout = Readout(compiled, record)
     shape, n_states = chosen.nodes.shape, len(compiled.original.initial)
-    width = 1 + 2 * n_states + sum(int(np.prod(own)) for shapes in wanted for own in shapes.values())
+    width = 1 + 2 * n_states + readout.width
     limits.check_memory("the results", chosen.nodes.size * width, "record less, or use `estimate_cost`")
     objectives, states, water_values = (np.full(shape + tail, np.nan) for tail in ((), (n_states,), (n_states,)))
-    variables, prices = ({name: np.full(shape + own, np.nan) for name, own in shapes.items()} for shapes in wanted)
+    # Stage by stage in memory, which is the order of writing.
+    recorded = np.empty((*shape[::-1], readout.width)).swapaxes(0, 1)
+    recorded[chosen.nodes == ENDED] = np.nan
+    variables, prices = readout.named(recorded)
     blank = Simulation(policy, chosen, np.empty(0), objectives, states, water_values, variables, prices, 0, 0.0)
-    fallbacks = sum(thread_map(lambda start: _fill(blank, wanted, start), range(0, len(chosen), _CHUNK)))
+    fallbacks = sum(thread_map(lambda start: _fill(blank, readout, recorded, start), range(0, len(chosen), _CHUNK)))
     totals = np.where(chosen.nodes == ENDED, 0.0, objectives * policy.problem.graph._weights(chosen.nodes)).sum(axis=1)
     seconds = time.perf_counter() - started
     return Simulation(policy, chosen, totals, objectives, states, water_values, variables, prices, fallbacks, seconds)
 
 
-def _fill(results: Simulation, wanted: Wanted, start: int) -> int:
-    """Simulate one chunk of the paths into `results`, and count the fallbacks."""
+def _fill(results: Simulation, readout: Readout, recorded: np.ndarray, start: int) -> int:
+    """Simulate one chunk of the paths into `results` and `recorded`, and count the fallbacks."""
     policy, fallbacks = results.policy, 0
     compiled, own = policy.problem._compiled, slice(results.states.shape[2])
     for step in walk(compiled, policy._rule, compiled.lift(results.paths[start : start + _CHUNK])):
@@ -132,11 +135,7 @@ def _fill(results: Simulation, wanted: Wanted, start: int) -> int:
         results.objectives[place] = compiled.definition.sign * step.solution.cost
         results.states[place] = step.solution.state[:, own]
         results.water_values[place] = 0.0 - step.solution.gradient[:, own]
-        for stored, found in zip(
-            (results.variables, results.prices), read(compiled, wanted, step.queries, step.solution)
-        ):
-            for name, array in found.items():
-                stored[name][place] = array
+        recorded[place] = readout.read(step.queries, step.solution)
         report(f"simulating {policy.name}", stage + 1, results.states.shape[1])
     return fallbacks
 

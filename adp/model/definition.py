@@ -2,16 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from markov.graph import Graph
 from markov.outcomes import Shapes
 from markov.paths import Paths
-from policies.stage.structure import Part, Structure, Terms
+from policies.stage.structure import Structure, Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,22 +31,6 @@ class StageModel:
     readout: Terms
     outputs: dict[str, np.ndarray]
     here_and_now: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
-
-    @cached_property
-    def _readers(self) -> dict[tuple[str, ...], tuple[Terms, sparse.csr_array]]:
-        return {}
-
-    def read(self, names: tuple[str, ...], decisions: np.ndarray, parameters: np.ndarray) -> list[np.ndarray]:
-        """The outputs `names`, each (n, ...), from `decisions` (n, n_columns) and `parameters` (n, n_parameters)."""
-        if names not in self._readers:
-            rows = np.concatenate([self.outputs[name].ravel() for name in names])
-            terms = self.readout.where(np.isin(self.readout.row, rows))
-            entries = np.ones(len(terms.row)), (terms.row, np.arange(len(terms.row)))
-            self._readers[names] = terms, sparse.csr_array(entries, shape=(rows.max() + 1, len(terms.row)))
-        terms, summing = self._readers[names]
-        amounts = terms.evaluated(parameters) * np.where(terms.part == Part.MATRIX, decisions[:, terms.column], -1.0)
-        totals = (summing @ amounts.T).T
-        return [totals[:, self.outputs[name]] for name in names]
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,12 +19,6 @@ class RowMap(NamedTuple):
     coefficient: np.ndarray
     is_inequality: np.ndarray
 
-    def duals(self, row_duals: np.ndarray, reduced_costs: np.ndarray) -> np.ndarray:
-        """The derivative of the value in each original right-hand side (..., n_original_rows)."""
-        from_bound = reduced_costs[..., self.column] / self.coefficient
-        from_bound = np.where(self.is_inequality, np.minimum(from_bound, 0), from_bound) * (self.column >= 0)
-        return np.where(self.row >= 0, row_duals[..., self.row], from_bound)
-
 
 def extract_bounds(structure: Structure) -> tuple[Structure, RowMap]:
     """Turn rows that hold a single variable, with a fixed coefficient, into bounds."""
