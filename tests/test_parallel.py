@@ -24,6 +24,14 @@ def test_cuts_do_not_depend_on_the_number_of_threads(monkeypatch, backend):
     np.testing.assert_array_equal(*found)
 
 
+def test_the_pieces_of_a_backward_pass_do_not_see_each_others_cuts(monkeypatch):
+    problem, found = adp.load_case("uruguay-merit"), []
+    for threads, pieces in [("1", 3), ("3", 3), ("3", 1)]:
+        monkeypatch.setenv("ADP_THREADS", threads)
+        found.append(adp.train(problem, iterations=60, backward_pieces=pieces, gap_paths=0).values.intercepts)
+    assert np.array_equal(found[0], found[1]) and not np.array_equal(found[0], found[2])
+
+
 def test_the_interior_point_gives_the_same_on_threads_for_a_large_stage(monkeypatch):
     problem, found = RandomStage(3, n_rows=12, n_columns=20, n_cases=4).problem, []
     assert problem.program.n_rows > 24

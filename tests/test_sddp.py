@@ -208,3 +208,17 @@ def test_the_fused_backward_pass_makes_the_very_same_cuts(case, monkeypatch):
     plain = adp.train(problem, iterations=60, gap_paths=0)
     np.testing.assert_array_equal(fused.values.intercepts, plain.values.intercepts)
     assert fused.training.stage_solves == plain.training.stage_solves
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_backward_pass_in_pieces_reaches_the_optimum(kind):
+    problem = random_problem(graph_of(kind))
+    training = adp.train(problem, iterations=300, backward_pieces=3, gap_paths=0).training
+    assert training.bound == pytest.approx(optimum(graph_of(kind)), rel=1e-6)
+
+
+def test_pieces_are_refused_where_they_would_do_nothing_or_collide():
+    plain, cyclic = graph_of("independent"), graph_of("independent").cyclic(0.5)
+    for graph, options in [(plain, {"forward_paths": 2}), (plain, {"risk": adp.WorstCase()}), (cyclic, {})]:
+        with pytest.raises(adp.InputError, match="backward_pieces=2 needs"):
+            adp.train(random_problem(graph), iterations=1, backward_pieces=2, future_bound=0, **options)

@@ -3,6 +3,7 @@
 It does the same arithmetic as `Passes.cut`, and leaves to that method whatever is out of the ordinary.
 """
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from adp.training.pool import CutPool, append_cuts
 from policies.stage import host
 from policies.stage.answers import empty_answers
 from policies.stage.simplex.batch import cached_with_simplex, solve_batch
+from policies.stage.threads import thread_map
 
 
 class _Flat(NamedTuple):
@@ -78,13 +80,24 @@ class FusedBackward:
             self.program._state_scale,
         )
         self.n_outcomes = np.diff(self.flat.firsts[:, 0])
-        self.answers = tuple(empty_answers(self.program, self.n_outcomes.max()))
+        self.answers: list[tuple] = []
 
-    def cut(self, pool: CutPool, groups: np.ndarray, states: np.ndarray) -> int:
-        """Cut at `states` (n, n_states) for as many of `groups` (n,) as can be done in one call, and count those."""
-        most = np.zeros(len(groups), dtype=np.int64)
-        layout = host.simplex_layout(self.program)
-        done = _compiled_cuts(layout, tuple(pool.table), tuple(self.flat), self.answers, groups, states, most)
-        for group, state, count in zip(groups.tolist(), states, most.tolist()):
-            pool.record(group, state, count)
+    def cut(self, pool: CutPool, groups: np.ndarray, states: np.ndarray, pieces: Sequence[np.ndarray]) -> list[int]:
+        """Cut at `states` (n, n_states) for `groups` (n,), and count how far each of `pieces` of those got in one call.
+
+        Pieces run at once, so no two may share a group. Each has its own counts, which hide the others' new cuts.
+        """
+        while len(self.answers) < len(pieces):
+            self.answers.append(tuple(empty_answers(self.program, self.n_outcomes.max())))
+        layout, (slopes, intercepts, count) = host.simplex_layout(self.program), pool.table
+        counts, mosts = [count.copy() for _ in pieces], [np.zeros(len(own), dtype=np.int64) for own in pieces]
+        calls = [
+            (layout, (slopes, intercepts, own), tuple(self.flat), answers, groups[steps], states[steps], most)
+            for own, answers, steps, most in zip(counts, self.answers, pieces, mosts)
+        ]
+        done = thread_map(lambda call: _compiled_cuts(*call), calls)
+        np.max(counts, axis=0, out=count)
+        for *_, own_groups, own_states, most in calls:
+            for group, state, n_cuts in zip(own_groups.tolist(), own_states, most.tolist()):
+                pool.record(group, state, n_cuts)
         return done

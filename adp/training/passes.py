@@ -72,10 +72,10 @@ class Passes:
                 store(answers, rows, self._solve(Queries._make(array[rows] for array in queries)))
         return answers
 
-    def backward(self, paths: Paths, states: np.ndarray) -> None:
-        """Cut at the states of a forward pass, from the last step to the first."""
+    def backward(self, paths: Paths, states: np.ndarray, n_pieces: int) -> None:
+        """Cut at the states of a forward pass, from the last step to the first, or in `n_pieces` such runs at once."""
         if len(paths) == 1 and self.fused is not None:
-            self._fused_backward(self.fused, paths.nodes[0], states[:, 0])
+            self._fused_backward(self.fused, paths.nodes[0], states[:, 0], n_pieces)
             return
         groups = np.where(paths.nodes == ENDED, -1, self.tree.group[paths.nodes]).T.tolist()
         for step in reversed(range(len(groups))):
@@ -90,23 +90,24 @@ class Passes:
         is_plain = self.backend == "simplex" and self.risk.is_neutral and self.solver is None
         return FusedBackward(self.compiled) if is_plain and not is_large else None
 
-    def _fused_backward(self, fused: FusedBackward, nodes: np.ndarray, states: np.ndarray) -> None:
+    def _fused_backward(self, fused: FusedBackward, nodes: np.ndarray, states: np.ndarray, n_pieces: int) -> None:
         """Whichever step the fused pass stops at is taken by `cut`, with its fallbacks and its errors."""
-        steps = np.flatnonzero((nodes != ENDED) & (self.tree.group[nodes] >= 0))[::-1]
-        while steps.size:
-            groups = self.tree.group[nodes[steps]]
-            done = fused.cut(self.pool, groups, states[steps])
-            self.stage_solves += int(fused.n_outcomes[groups[:done]].sum())
-            for step in steps[done : done + 1]:
-                self.cut(groups[done].item(), states[[step]], nodes[[step]])
-            steps = steps[done + 1 :]
+        groups = self.tree.group[nodes]
+        steps = np.flatnonzero((nodes != ENDED) & (groups >= 0))[::-1]
+        pieces = [steps] if n_pieces == 1 else np.array_split(steps, n_pieces)
+        while pieces := [own for own in pieces if own.size]:
+            for index, done in enumerate(fused.cut(self.pool, groups, states, pieces)):
+                self.stage_solves += int(fused.n_outcomes[groups[pieces[index][:done]]].sum())
+                for step in pieces[index][done : done + 1]:
+                    self.cut(groups[step].item(), states[[step]], nodes[[step]])
+                pieces[index] = pieces[index][done + 1 :]
 
     def load_kernels(self) -> None:
         """Cut nowhere, so that no clock counts the loading or compiling."""
         nowhere, initial = np.empty(0, dtype=int), self.compiled.initial
         self.pool.add(0, nowhere, np.empty((0, 0)), np.empty(0), np.empty((0, 0)), initial)
         if self.fused is not None:
-            self.fused.cut(self.pool, nowhere, np.empty((0, len(initial))))
+            self.fused.cut(self.pool, nowhere, np.empty((0, len(initial))), [nowhere])
 
     def cut(self, group: int, states: np.ndarray, visitors: np.ndarray | None = None) -> None:
         """Solve each child of a branching once at each of `states` (n, n_states), and cut for all its parents.

@@ -42,6 +42,7 @@ def train_cuts(
     stop: StoppingRule | Sequence[StoppingRule] | None = None,
     risk: Risk = None,
     forward_paths: int = 1,
+    backward_pieces: int = 1,
     cut_selection: bool = True,
     future_bound: float | None = None,
     gap_paths: int | None = None,
@@ -54,17 +55,23 @@ def train_cuts(
 ) -> Policy:
     """The options are described in docs/sddp.md."""
     require_count("forward_paths", forward_paths)
+    require_count("backward_pieces", backward_pieces)
     nested = NestedRisk(risk, problem._compiled.graph)
     rules = _stopping_rules(stop, nested, has_limit=iterations is not None or time_limit is not None)
     cap = DEFAULT_CAP if stop is None and iterations is None and time_limit is None else iterations
     previous = _resumed(problem, resume, nested, warm_start) or _fresh(problem, future_bound, seed, nested)
     with connected(client) as connection:
         run = _Run(previous, nested, backend, connection)
+        if backward_pieces > 1 and (forward_paths > 1 or run.passes.fused is None or problem.graph.is_cyclic):
+            raise InputError(
+                f"backward_pieces={backward_pieces} needs small linear stages, one forward path, and no cycle, risk "
+                "measure or cluster; leave it out, since large stages and several forward paths share the cores anyway"
+            )
         if warm_start is not None:
             run.warm_start(warm_start)
         saved_at = time.perf_counter()
         while not (reason := run.reason_to_stop(rules, cap, time_limit)):
-            run.iterate(forward_paths, cut_selection)
+            run.iterate(forward_paths, backward_pieces, cut_selection)
             report("cuts", len(run.bounds), cap, f"bound {run.sign * run.bounds[-1]:.6g}")
             if checkpoint is not None and time.perf_counter() - saved_at >= checkpoint_seconds:
                 run.policy("checkpoint").save(checkpoint)
@@ -169,7 +176,7 @@ class _Run:
         self.passes.recut({group: list(states) for group, states in other._trials.items() if group < n_groups})
         self.bound = self.passes.bound()
 
-    def iterate(self, n_paths: int, cut_selection: bool) -> None:
+    def iterate(self, n_paths: int, n_pieces: int, cut_selection: bool) -> None:
         block, place = divmod(len(self.bounds), _SAMPLED_AT_ONCE)
         if self._sampled is None or self._sampled[0] != block:
             size = _SAMPLED_AT_ONCE * n_paths
@@ -179,7 +186,7 @@ class _Run:
             )
         paths = self._sampled[1][place * n_paths : (place + 1) * n_paths]
         states, costs = self.passes.forward(paths)
-        self.passes.backward(paths, states)
+        self.passes.backward(paths, states, n_pieces)
         self.forward_costs += costs.tolist()
         # Both are bounds, and only rounding can make the newer one lower.
         self.bound = max(self.bound, self.passes.bound())

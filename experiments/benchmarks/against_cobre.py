@@ -38,23 +38,23 @@ def _by_cobre(folder: Path, graph: adp.Graph, iterations: int, n_paths: int, sel
 
 
 def _rows(folder: Path, n_stages: int, iterations: int, n_paths: int) -> list[dict]:
-    """Each of cobre's settings sets a bound, which we reach from five seeds. The setting best for cobre counts."""
-    problem, trials = brazil(n_stages, simplified=True), []
-    adp.simulate(adp.train(problem, iterations=1, gap_paths=0), 2)
+    """Each of cobre's settings sets a bound, which we reach from five seeds. Each row takes the best for cobre."""
+    problem, work = brazil(n_stages, simplified=True), f"{n_stages} stages, {iterations} of cobre's iterations"
+    options = {"gap_paths": 0, "backward_pieces": len(os.sched_getaffinity(0))}
+    adp.simulate(adp.train(problem, iterations=1, **options), 2)
+    trained, simulated = [], []
     for name, selection in SELECTIONS.items():
-        slow, bound, simulate = _by_cobre(
-            Path(tempfile.mkdtemp(dir=folder)), problem.graph, iterations, n_paths, selection
-        )
-        ours = [adp.train(problem, stop=Reaches(bound), gap_paths=0, seed=seed) for seed in range(5)]
-        trials.append(
-            (f"cobre, {name}", statistics.median(own.training.seconds for own in ours), slow, ours[0], simulate)
-        )
-    peer, fast, slow, policy, simulate = min(trials, key=lambda trial: trial[2] / trial[1])
-    work = f"{n_stages} stages, {iterations} of cobre's iterations"
-    trained = ratio(f"{work}: the same bound", peer, fast, slow, "s", None)
-    slow = timed(simulate)[0]
-    fast = statistics.median(adp.simulate(policy, n_paths, record=True).seconds for _ in range(3))
-    return [trained, ratio(f"{work}: {n_paths} paths, all recorded", peer, fast, slow, "s", None)]
+        own_folder, peer = Path(tempfile.mkdtemp(dir=folder)), f"cobre, {name}"
+        slow, bound, simulate = _by_cobre(own_folder, problem.graph, iterations, n_paths, selection)
+        ours = [adp.train(problem, stop=Reaches(bound), seed=seed, **options) for seed in range(5)]
+        fast = statistics.median(own.training.seconds for own in ours)
+        trained.append(ratio(f"{work}: the same bound", peer, fast, slow, "s", None))
+        # Dynamic selection makes cobre's simulation several times slower, so it is never the best there.
+        if name != "dynamic":
+            slow = timed(simulate)[0]
+            fast = statistics.median(adp.simulate(own, n_paths, record=True).seconds for own in ours)
+            simulated.append(ratio(f"{work}: {n_paths} paths, all recorded", peer, fast, slow, "s", None))
+    return [min(rows, key=lambda row: row["ratio"]) for rows in (trained, simulated)]
 
 
 def brazil_rows(quick: bool) -> list[dict]:

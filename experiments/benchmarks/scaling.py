@@ -97,6 +97,9 @@ def threads(quick: bool) -> list[dict]:
     quadratic = adp.train(weekly, "quadratic", draws=1)
     works = {
         "cuts, Brazil, 1 forward path": lambda: adp.train(monthly, iterations=200, gap_paths=0).training.bound,
+        "cuts, Brazil, 2 backward pieces": lambda: (
+            adp.train(monthly, iterations=200, backward_pieces=2, gap_paths=0).training.bound
+        ),
         "cuts, Brazil, 16 forward paths": lambda: (
             adp.train(monthly, iterations=15, forward_paths=16, gap_paths=0).training.bound
         ),
