@@ -32,7 +32,7 @@ rows = {}
 foresight = {}
 for case in ("uruguay-daily", "uruguay-hourly", "uruguay-battery"):
     started, problem = time.perf_counter(), real_problem(case, record, hours)
-    policy = adp.train(problem, iterations=5 if options.quick else 100, gap_paths=0)
+    policy = adp.train(problem, iterations=5 if options.quick else 100)
     simulation = adp.simulate(policy, 50 if options.quick else 1000)
     seconds = time.perf_counter() - started
     bounds = pd.Series(policy.training.progress[:, 1])
@@ -42,6 +42,8 @@ for case in ("uruguay-daily", "uruguay-hourly", "uruguay-battery"):
         "training s": policy.training.seconds,
         "bound": policy.training.bound / 1e6,
         "its rise over the last 5, %": 100 * bounds.pct_change(4 if options.quick else 5).iloc[-1],
+        "expected": policy.training.gap.expected / 1e6,
+        "its stderr": policy.training.gap.stderr / 1e6,
         "simulated": simulation.estimate.mean / 1e6,
         "stderr": simulation.estimate.stderr / 1e6,
         "all but foresight, s": seconds,

@@ -14,6 +14,9 @@ from markov.paths import ENDED
 
 NEGLIGIBLE_DISCOUNT = 1e-6
 
+# In a wider level only a shared child joins nodes, since a group's table of probabilities grows with its square.
+_WIDEST_KIN = 256
+
 
 def members(offsets: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """The ranges `offsets[g]` to `offsets[g + 1]` of all `groups`, joined."""
@@ -76,7 +79,7 @@ def connect(transition: sparse.csr_array, tails: np.ndarray, heads: np.ndarray, 
 
 @dataclass(frozen=True)
 class Branching:
-    """Nodes that share children, so that each child is solved once for all of them.
+    """Nodes whose futures meet, so that each child is solved once, at one state, for all of them.
 
     Attributes
     ----------
@@ -106,25 +109,41 @@ class Branchings:
         return self.groups[self.group[node]] if self.group[node] >= 0 else None
 
 
+def _kin(edges: sparse.coo_array, level: np.ndarray) -> np.ndarray:
+    """For each node, the first of those in its level whose futures meet its own.
+
+    Meeting later counts too. Otherwise a Markov state that holds for a week would be cut only when a path visits it,
+    and the rare states' floors would hold the bound down.
+    """
+    first = np.arange(len(level))
+    order = np.argsort(level[edges.row], kind="stable")
+    for own in np.split(order, np.flatnonzero(np.diff(level[edges.row[order]])) + 1):
+        parents, parent = np.unique(edges.row[own], return_inverse=True)
+        if len(parents) > 1:
+            heads = first[edges.col[own]] if len(parents) <= _WIDEST_KIN else edges.col[own]
+            child, size = np.unique(heads, return_inverse=True)[1], len(parents) + len(own)
+            links = sparse.coo_array((np.ones(len(own)), (parent, len(parents) + child)), shape=(size, size))
+            component = connected_components(links, directed=False)[1][: len(parents)]
+            _, earliest, index = np.unique(component, return_index=True, return_inverse=True)
+            first[parents] = parents[earliest[index]]
+    return first
+
+
 def branchings(
     transition: sparse.csr_array, first_outcome: np.ndarray, probabilities: np.ndarray, stages: np.ndarray
 ) -> Branchings:
-    """Group the nodes of each level by the children that they share."""
+    """Group the nodes of each level by the descendants that they share."""
     height = heights(transition)
     level = np.append(stages.max() - stages if height is None else height[:-1], 0)
     level[-1] = level.max() + 1
     edges = transition.tocoo()
-    _, child = np.unique(level[edges.row] * len(level) + edges.col, return_inverse=True)
-    size = len(level) + edges.nnz
-    _, component = connected_components(
-        sparse.coo_array((edges.data, (edges.row, len(level) + child)), shape=(size, size)), directed=False
-    )
+    kin = _kin(edges, level)
     parents = np.unique(edges.row)
-    parents = parents[np.lexsort((component[parents], level[parents]))]
+    parents = parents[np.lexsort((kin[parents], level[parents]))]
     groups = list[Branching]()
     group = np.full(len(level), -1)
     row = np.zeros(len(level), dtype=int)
-    for siblings in np.split(parents, np.flatnonzero(np.diff(component[parents])) + 1):
+    for siblings in np.split(parents, np.flatnonzero(np.diff(kin[parents])) + 1):
         own = members(transition.indptr, siblings)
         children, column = np.unique(transition.indices[own], return_inverse=True)
         outcomes = members(first_outcome, children)

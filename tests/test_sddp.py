@@ -222,3 +222,14 @@ def test_pieces_are_refused_where_they_would_do_nothing_or_collide():
     for graph, options in [(plain, {"forward_paths": 2}), (plain, {"risk": adp.WorstCase()}), (cyclic, {})]:
         with pytest.raises(adp.InputError, match="backward_pieces=2 needs"):
             adp.train(random_problem(graph), iterations=1, backward_pieces=2, future_bound=0, **options)
+
+
+def test_a_rare_state_that_holds_for_several_stages_is_cut_without_being_visited():
+    level, price = adp.State("level", 0, 0, 1), cp.Parameter(name="price")
+    bought = cp.Variable(bounds=[0, 1])
+    stage = adp.Stage(price * bought, [level.outgoing == level.incoming, bought >= 1 - level.incoming])
+    states = [adp.Outcomes({"price": [1.0]}), adp.Outcomes({"price": [1e6]})]
+    hold, move = np.eye(2), [[1 - 1e-6, 1e-6], [0.5, 0.5]]
+    graph = adp.markov_chain([states] * 6, [move, hold, hold, hold, move], [1, 0])
+    problem = adp.Problem(stage, level, graph)
+    assert adp.train(problem, iterations=1).training.bound == pytest.approx(adp.deterministic_equivalent(problem))

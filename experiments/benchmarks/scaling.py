@@ -129,12 +129,7 @@ def start_up(quick: bool) -> list[dict]:
                     [sys.executable, "-m", "adp", *command], env=settings, stdout=subprocess.DEVNULL
                 )
                 seconds, (_, status, usage) = timed(lambda process=process: os.wait4(process.pid, 0))
-                rows.append(
-                    {
-                        "work": f"adp {command[0]}, {state}",
-                        "s": seconds,
-                        "peak GB": usage.ru_maxrss / 1e6,
-                        "status": status,
-                    }
-                )
+                # A child's peak starts from its parent's, which would hide that of --help.
+                peak = usage.ru_maxrss / 1e6 if command == ["compare"] else None
+                rows.append({"work": f"adp {command[0]}, {state}", "s": seconds, "peak GB": peak, "status": status})
     return rows
