@@ -34,12 +34,17 @@ def test_no_label_depends_on_a_later_year(model):
     np.testing.assert_array_equal(fitted.predict(own.between(1800, 1850)), fitted.labels_[:51])
 
 
-def test_zeros_and_negatives_are_left_out_of_the_fit_but_labelled():
-    zeros, negatives = record().values, record().values
-    zeros[5, 3], negatives[5, 3] = 0, -7
-    first, second = (adp.PCAStates().fit(adp.Record(own, ["a", "b"])) for own in (zeros, negatives))
-    np.testing.assert_array_equal(first.thresholds_, second.thresholds_)
-    assert first.labels_[5, 3] == second.labels_[5, 3] == 0
+@pytest.mark.parametrize("inflow", [0, -7])
+def test_zeros_and_negatives_are_left_out_of_the_fit_but_labelled(inflow):
+    values = record().values
+    values[5, 3, 0] = inflow
+    fitted = adp.PCAStates().fit(adp.Record(values, ["a", "b"]))
+    # As in the paper, a zero counts in its week's median and a negative does not.
+    logs = np.log(np.abs(values) + (values == 0)) - np.log(np.nanmedian(np.where(values < 0, np.nan, values), axis=0))
+    kept = logs[(values > 0).all(axis=2)]
+    axis = np.abs(np.linalg.eigh(np.cov(kept.T))[1][:, -1])
+    np.testing.assert_allclose(fitted.weights_, axis / axis.sum(), rtol=1e-10)
+    assert fitted.labels_[5, 3] == 0
 
 
 def test_transitions_count_departures_and_unvisited_states_get_a_stated_fallback():
