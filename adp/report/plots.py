@@ -60,24 +60,19 @@ def _axis_name(comparison: Comparison) -> str:
 
 
 def _costs(comparison: Comparison, stages: pd.DataFrame) -> Figure:
-    figure, (axes,) = _figure(height=1.4 + 0.45 * len(comparison.simulations))
-    divisor = scale_of(comparison).divisor
+    # The means' own errors overlap even where one policy wins on every path, so the paired ones stand beside them.
+    figure, (means, gaps) = _figure(2, height=1.4 + 0.45 * len(comparison.simulations))
+    scale, ranking = scale_of(comparison), comparison.ranking
+    amounts = comparison.to_frame()[["mean", "stderr", "behind_best", "behind_best_stderr"]].fillna(0) / scale.divisor
     for place, (name, colour) in enumerate(_colours(comparison).items()):
-        estimate = comparison.simulations[name].estimate
-        axes.errorbar(
-            estimate.mean / divisor,
-            -place,
-            xerr=np.nan_to_num(estimate.stderr) / divisor,
-            fmt="o",
-            color=colour,
-            capsize=4,
-        )
+        for axes, (amount, error) in zip((means, gaps), amounts.loc[name].to_numpy().reshape(2, 2)):
+            axes.errorbar(amount, -place, xerr=error, fmt="o", color=colour, capsize=4)
     if np.isfinite(comparison.foresight.mean):
-        _legend(
-            figure, [axes.axvline(comparison.foresight.mean / divisor, color="grey", linestyle="--")], ["foresight"]
-        )
-    axes.set_yticks(-np.arange(len(comparison.ranking)), [_label(name, 22) for name in comparison.ranking])
-    axes.set(xlabel=f"mean {_axis_name(comparison)}", ylim=(0.5 - len(comparison.ranking), 0.5))
+        line = means.axvline(comparison.foresight.mean / scale.divisor, color="grey", linestyle="--")
+        _legend(figure, [line], ["foresight"])
+    means.set_yticks(-np.arange(len(ranking)), [_label(name, 22) for name in ranking])
+    means.set(xlabel=f"mean {_axis_name(comparison)}", ylim=(0.5 - len(ranking), 0.5))
+    gaps.set(xlabel="behind the best, path by path", ylim=means.get_ylim(), yticks=[])
     return figure
 
 
@@ -149,10 +144,7 @@ def _convergence(comparison: Comparison, stages: pd.DataFrame) -> Figure | None:
 
 _BAND = f"Lines are medians and bands span the 10th to 90th percentile; at most {_MAX_PANELS} are drawn."
 _PLOTS: dict[str, tuple[str, Callable[[Comparison, pd.DataFrame], Figure | None]]] = {
-    "costs": (
-        "Mean by policy, with one standard error. Paired differences are far more precise than these bars.",
-        _costs,
-    ),
+    "costs": ("Mean by policy, and its paired difference from the best, with one standard error.", _costs),
     "distribution": ("Distribution over the paths.", _distribution),
     "storage": (f"Storage at the end of each stage. {_BAND}", _fans("state")),
     "water-values": (f"Water values: what one more stored unit would gain. {_BAND}", _fans("water value")),
