@@ -1,6 +1,6 @@
 """Porteiro et al.'s Table III on UTE's inflows, demand, wind and sun: daily, hourly, and hourly with a battery.
 
-Usage: python experiments/timescales.py [--quick]
+Usage: python experiments/timescales.py [--iterations N] [--quick]
 """
 
 import time
@@ -25,14 +25,14 @@ def real_problem(case: str, record: adp.Record, hours: pd.DataFrame) -> adp.Prob
     return system.with_fields(changes).replace(notes=notes).problem()
 
 
-options = arguments(__doc__)
+options = arguments(__doc__, iterations={"type": int, "default": 100})
 record = uruguay_record()
 hours = uruguay_hours()
 rows = {}
 foresight = {}
 for case in ("uruguay-daily", "uruguay-hourly", "uruguay-battery"):
     started, problem = time.perf_counter(), real_problem(case, record, hours)
-    policy = adp.train(problem, iterations=5 if options.quick else 100)
+    policy = adp.train(problem, iterations=5 if options.quick else options.iterations)
     simulation = adp.simulate(policy, 50 if options.quick else 1000)
     seconds = time.perf_counter() - started
     bounds = pd.Series(policy.training.progress[:, 1])
