@@ -22,8 +22,8 @@ from markov.paths import ENDED, Paths
 from policies.stage.answers import Status
 from policies.stage.threads import thread_map
 
-# Fixed sizes, so that results depend on neither threads nor workers.
-_CHUNK = 512
+# Fixed sizes, so that results depend on neither threads nor workers. Transposing a power of two thrashes the cache.
+_CHUNK = 500
 _SHARD = 8 * _CHUNK
 
 

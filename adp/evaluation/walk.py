@@ -33,22 +33,32 @@ def decide(compiled: Compiled, rule: Rule, queries: Queries) -> Solution:
     return solution
 
 
+def _alike_in_turn(nodes: np.ndarray, outcome_ranks: np.ndarray, prospects: np.ndarray) -> np.ndarray:
+    """An order of the paths, node by node, in which neighbours share most of a basis.
+
+    Bands of `prospects`, the value that each expected, stand for alike states. Outcomes run up one and down the next.
+    """
+    count = len(nodes)
+    bands = prospects.argsort(kind="stable").argsort() * int(1 + count**0.5 / 2) // count
+    return np.lexsort((np.where(bands % 2, -outcome_ranks, outcome_ranks), bands, nodes))
+
+
 def walk(compiled: Compiled, rule: Rule, paths: Paths) -> Iterator[Step]:
     """Follow `paths` of the compiled graph from the initial state."""
     states = np.tile(compiled.initial, (len(paths), 1))
     weights = compiled.graph._weights(paths.nodes)
     previous, rule = np.full(len(paths), compiled.graph.n_nodes), remembering(rule)
+    ranks = np.zeros_like(paths.nodes) if paths.outcomes is None else compiled.outcome_rank[paths.outcomes]
+    prospects = np.zeros(len(paths))
     for number, nodes in enumerate(paths.nodes.T):
-        rows = np.argsort(
-            nodes if paths.outcomes is None else compiled.outcome_rank[paths.outcomes[:, number]], kind="stable"
-        )
+        rows = _alike_in_turn(nodes, ranks[:, number], prospects)
         rows = rows[nodes[rows] != ENDED]
         if not rows.size:
             return
         queries = compiled.queries(nodes[rows], paths.values[rows, number], states[rows])
         solution = decide(compiled, rule, queries)
         yield Step(number, rows, previous[rows], weights[rows, number], queries, solution)
-        states[rows], previous = solution.state, nodes
+        states[rows], prospects[rows], previous = solution.state, solution.value - solution.cost, nodes
 
 
 def total_costs(compiled: Compiled, rule: Rule, paths: Paths) -> np.ndarray:

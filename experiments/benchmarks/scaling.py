@@ -106,7 +106,7 @@ def threads(quick: bool) -> list[dict]:
         "cuts, uruguay-battery": lambda: adp.train(daily, iterations=3, gap_paths=0).training.bound,
         "quadratic, uruguay": lambda: adp.train(weekly, "quadratic", draws=3).training.predicted,
         "20,000 paths of cuts, uruguay": lambda: adp.estimate_cost(cuts, 20_000).mean,
-        "4,096 paths of quadratic, uruguay": lambda: adp.estimate_cost(quadratic, 4096).mean,
+        "4,000 paths of quadratic, uruguay": lambda: adp.estimate_cost(quadratic, 4000).mean,
     }
     rows = []
     for name, work in works.items():

@@ -138,9 +138,10 @@ def _solve(program: StageProgram, backend: str, barrier: float, stack: ValueFunc
 def unscale(program: StageProgram, structure: Any, answers: Answers) -> Solution:
     """A batch of answers in the user's units, in NumPy or JAX as they come."""
     rows, columns, cost = program._scales
-    as_array: Callable = jnp.asarray if isinstance(structure, jax.Array) else np.asarray
-    rows, columns = as_array(rows)[structure], as_array(columns)[structure]
-    decisions, reduced = answers.primal * columns, answers.reduced * cost / columns
+    if len(rows) > 1:
+        as_array: Callable = jnp.asarray if isinstance(structure, jax.Array) else np.asarray
+        rows, columns = as_array(rows)[structure], as_array(columns)[structure]
+    decisions, reduced = answers.primal * columns, answers.reduced * (cost / columns)
     return Solution(
         decisions[:, : program.n_states],
         answers.cost * cost,
