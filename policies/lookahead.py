@@ -29,6 +29,7 @@ class Lookahead:
     """Plans `horizon` steps past the current one, and ends on the value of the likeliest node there.
 
     `node_structure` is (n_nodes,) and `node_parameters` (n_nodes, n_parameters), the mean over a node's outcomes.
+    `tie_slopes` (n_states,) faintly reward what the first step keeps, or it might spill what it expects to regain.
     """
 
     program: StageProgram
@@ -37,6 +38,7 @@ class Lookahead:
     graph: Graph
     node_structure: np.ndarray
     node_parameters: np.ndarray
+    tie_slopes: tuple[float, ...]
 
     def forecast(self, node: int) -> Forecast:
         chances = sparse.csr_array(([1.0], ([0], [node])), shape=(1, self.graph.n_nodes + 1))
@@ -70,7 +72,8 @@ class Lookahead:
         ahead, count = self.forecast(queries.node[0]), len(queries.node)
         # Dividing by the last weight lets the value function enter as it is.
         scale = ahead.weights[-1]
-        program, places = chained(self.program, ahead.structures, tuple(weight / scale for weight in ahead.weights))
+        weights = tuple(weight / scale for weight in ahead.weights)
+        program, places = chained(self.program, ahead.structures, weights, self.tie_slopes if len(weights) > 1 else ())
         parameters = np.hstack([queries.parameters, np.tile(ahead.parameters, (count, 1))])
         planned = Queries(np.zeros(count, dtype=int), np.full(count, ahead.last_node), parameters, queries.state)
         return solve_all(program, self.values, planned), places, scale

@@ -86,6 +86,16 @@ def test_without_uncertainty_lookahead_and_schedule_are_optimal():
     assert adp.simulate(adp.train(problem, "lookahead", horizon=0), 1).totals[0] > best + 1e-3
 
 
+def test_lookahead_does_not_spill_what_the_expected_inflow_would_replace():
+    water, spill = adp.State("water", 10, 0, 10), cp.Variable(nonneg=True)
+    hydro, thermal = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    inflow, demand = cp.Parameter(name="inflow"), cp.Parameter(name="demand")
+    rows = [water.outgoing == water.incoming + inflow - hydro - spill, hydro + thermal == demand]
+    graph = adp.independent([{"inflow": [0], "demand": [0]}, {"inflow": [0, 40], "demand": [10, 10]}])
+    policy = adp.train(adp.Problem(adp.Stage(thermal, rows), water, graph), "lookahead")
+    assert adp.simulate(policy, graph.all_paths()).totals == pytest.approx([0, 0], abs=1e-9)
+
+
 def test_a_schedule_holds_its_plan_wherever_it_can():
     policy = adp.train(known.three_stage_hydro(), "schedule", plan=[[150], [180], [0]])
     found = adp.simulate(policy, policy.problem.graph.replay({"inflow": [[0, 100, 0], [0, 0, 0]]}))

@@ -62,7 +62,8 @@ def lookahead_rule(compiled: Compiled, values: ValueFunction, horizon: int) -> L
     require_count("horizon", horizon, least=0)
     graph = compiled.graph
     parameters = compiled.parameters(np.arange(graph.n_nodes), graph._node_means())
-    return Lookahead(compiled.program, values, min(horizon, graph.n_steps), graph, compiled.structure, parameters)
+    steps, tie_slopes = min(horizon, graph.n_steps), tuple(keeping_values(compiled).slopes[0, :, 0].tolist())
+    return Lookahead(compiled.program, values, steps, graph, compiled.structure, parameters, tie_slopes)
 
 
 def train_lookahead(problem: Problem, *, horizon: int | None = 12, terminal: Values | None = None) -> Policy:

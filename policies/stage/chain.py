@@ -1,5 +1,6 @@
 """Several stages joined into one larger stage: along a path, or over a whole tree."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -11,15 +12,22 @@ from policies.stage.structure import ONE, Part, Structure, Terms
 
 
 def join_stages(
-    program: StageProgram, indices: Sequence[int], parents: Sequence[int], weights: Sequence[float]
+    program: StageProgram,
+    indices: Sequence[int],
+    parents: Sequence[int],
+    weights: Sequence[float],
+    first_slopes: Sequence[float] = (),
 ) -> tuple[StageProgram, list[np.ndarray]]:
     """One program of the structures `indices`, each starting from its parent's outgoing state, or the incoming if -1.
 
     Stage k has its costs multiplied by `weights[k]`, and its parameters from `k * n_parameters`. Rows follow in order.
-    The outgoing state is the last stage's. Also returns where each stage's columns went.
+    The outgoing state is the last stage's; `first_slopes` are extra costs on the first stage's. Also returns where each
+    stage's columns went.
     """
     structures = [program._structures[index] for index in indices]
     joined, places = _join(structures, parents, weights, program.n_parameters)
+    extra = Terms.of(Part.COST, np.multiply(weights[0], first_slopes), column=places[0][: len(first_slopes)])
+    joined = dataclasses.replace(joined, terms=Terms.join(joined.terms, extra))
     # The stages keep their scales: choosing new ones for a long chain would take longer than solving it.
     rows = np.concatenate([program._scales.rows[index, : own.n_rows] for index, own in zip(indices, structures)])
     columns = np.empty(joined.n_columns)
@@ -32,10 +40,10 @@ def join_stages(
 
 @functools.lru_cache(maxsize=128)
 def chained(
-    program: StageProgram, structures: tuple[int, ...], weights: tuple[float, ...]
+    program: StageProgram, structures: tuple[int, ...], weights: tuple[float, ...], first_slopes: tuple[float, ...] = ()
 ) -> tuple[StageProgram, list[np.ndarray]]:
     """`join_stages` for consecutive stages."""
-    return join_stages(program, structures, range(-1, len(structures) - 1), weights)
+    return join_stages(program, structures, range(-1, len(structures) - 1), weights, first_slopes)
 
 
 def _join(
