@@ -58,4 +58,11 @@ class Schedule:
         for index in np.unique(queries.structure):
             rows = queries.structure == index
             cost[rows] = self.program._structures[index].objective(solution.decisions[rows], parameters[rows])
-        return solution._replace(cost=cost, value=cost)
+        columns = slice(self.program.n_columns)
+        return solution._replace(
+            cost=cost,
+            value=cost,
+            decisions=solution.decisions[:, columns],
+            reduced_costs=solution.reduced_costs[:, columns],
+            duals=solution.duals[:, : self.program.n_rows],
+        )

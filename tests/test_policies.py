@@ -103,6 +103,17 @@ def test_a_schedule_holds_its_plan_wherever_it_can():
     np.testing.assert_allclose(found.totals, [5000 + 8000, 5000 + 15000])
 
 
+@pytest.mark.parametrize("name", ["cuts", "quadratic", "neural", "tuned", "grid", "lookahead", "schedule", "myopic"])
+def test_every_class_records_decisions_that_explain_its_costs_and_states(name):
+    options = {"neural": {"steps": 5}, "tuned": {"iterations": 1}}.get(name, {})
+    policy = adp.train(known.three_stage_hydro(), name, **options)
+    found = adp.simulate(policy, paths := policy.problem.graph.all_paths(), record=True)
+    hydro, thermal, spill = (found.variables[own] for own in ("hydro", "thermal", "spill"))
+    np.testing.assert_allclose(found.objectives, [50, 100, 150] * thermal, atol=1e-3)
+    levels = 200 + (paths.values[..., 0] - hydro - spill).cumsum(axis=1)
+    np.testing.assert_allclose(found.states[..., 0], levels, atol=1e-4)
+
+
 def test_tuning_improves_on_its_start_on_fresh_paths():
     problem = known.costly_spill(6)
     start = adp.train(problem, "quadratic")
