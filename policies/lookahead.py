@@ -14,6 +14,9 @@ from policies.stage.eager import solve_all
 from policies.stage.program import StageProgram
 from policies.stage.solve import Solution
 
+# Of equally cheap plans, take the one that pays least now: a cost that is put off may never come.
+_IMPATIENCE = 1e-5
+
 
 class Forecast(NamedTuple):
     """The stages planned for at a node, its own first; `parameters` are those of the later ones, joined."""
@@ -52,7 +55,7 @@ class Lookahead:
             shares = reached.data * (self.node_structure[reached.indices] == self.node_structure[likeliest])
             parameters.append(shares @ self.node_parameters[reached.indices] / shares.sum())
             nodes.append(likeliest)
-            weights.append(float(f"{reached.sum():.12g}"))
+            weights.append(float(f"{(1 - _IMPATIENCE) * reached.sum():.12g}"))
             chances = sparse.csr_array((reached.data, reached.indices, reached.indptr), shape=chances.shape)
         structures = tuple(self.node_structure[nodes].tolist())
         return Forecast(structures, tuple(weights), np.concatenate(parameters), nodes[-1])

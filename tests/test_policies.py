@@ -86,14 +86,19 @@ def test_without_uncertainty_lookahead_and_schedule_are_optimal():
     assert adp.simulate(adp.train(problem, "lookahead", horizon=0), 1).totals[0] > best + 1e-3
 
 
-def test_lookahead_does_not_spill_what_the_expected_inflow_would_replace():
+@pytest.mark.parametrize(
+    ("demands", "inflows", "costs"),
+    [((0, 10), [0, 40], [0, 0]), ((10, 10), [0, 0, 0, 20], [10, 10, 10, 0])],
+    ids=["keeps what the expected inflow would replace", "puts off what the wet outcome saves"],
+)
+def test_lookahead_breaks_the_ties_of_its_plan(demands, inflows, costs):
     water, spill = adp.State("water", 10, 0, 10), cp.Variable(nonneg=True)
     hydro, thermal = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
-    inflow, demand = cp.Parameter(name="inflow"), cp.Parameter(name="demand")
-    rows = [water.outgoing == water.incoming + inflow - hydro - spill, hydro + thermal == demand]
-    graph = adp.independent([{"inflow": [0], "demand": [0]}, {"inflow": [0, 40], "demand": [10, 10]}])
-    policy = adp.train(adp.Problem(adp.Stage(thermal, rows), water, graph), "lookahead")
-    assert adp.simulate(policy, graph.all_paths()).totals == pytest.approx([0, 0], abs=1e-9)
+    balance = water.outgoing == water.incoming + cp.Parameter(name="inflow") - hydro - spill
+    stage = adp.Stage(thermal, [balance, hydro + thermal == cp.Parameter(name="demand")])
+    graph = adp.independent([{"inflow": [0]}, {"inflow": inflows}])
+    policy = adp.train(adp.Problem(stage, water, graph, data={"demand": list(demands)}), "lookahead")
+    assert adp.simulate(policy, graph.all_paths()).totals == pytest.approx(costs, abs=1e-9)
 
 
 def test_a_schedule_holds_its_plan_wherever_it_can():
