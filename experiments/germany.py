@@ -173,8 +173,7 @@ def without_transmission(grid: power.System, model: adp.ForecastErrors, out: Pat
         cuts = adp.train(problem := variant.problem(), iterations=50 if quick else 200)
         others = {}
         if title == "no ramps either":
-            options = {"sampling": "visited", "n_samples": 32, "gradient_weight": 1.0}
-            others["quadratic"] = adp.train(problem, "quadratic", states=[*STORAGE, "ratio"], **options)
+            others["quadratic"] = adp.train(problem, "quadratic", states=[*STORAGE, "ratio"])
         tables[title] = costs(compare(variant, cuts, plan, 20 if quick else 100, title == "no transmission", **others))
         sizes[title] = size(cuts)
     show(pd.concat(tables), "Table III: thousand EUR a day", out / "table-3.csv")
@@ -195,7 +194,9 @@ def with_transmission(
     print(f"The gap is at most {limit:.2%}, with 95% confidence, after {iteration} iterations and {seconds:.0f} s.")
     cuts.save(out / "cuts.adp")
     print(online(adp.load_policy(out / "cuts.adp"), cuts.problem.graph.sample(3)))
-    found = compare(real_time, cuts, plan, n_paths, everything=True)
+    quadratic = adp.train(cuts.problem, "quadratic", states=[*STORAGE, "ratio"], time_limit=seconds)
+    print(f"In that time, quadratic made {quadratic.training.iterations} sweeps.")
+    found = compare(real_time, cuts, plan, n_paths, everything=True, quadratic=quadratic)
     dear = real_time_system(hourly_system(grid, 20 if quick else 228, 3000), plan, error_of(model))
     dear_cuts = adp.train(dear.problem(), iterations=15, forward_paths=4, gap_paths=0)
     again = compare(dear, dear_cuts, plan, n_paths // 2, everything=False)

@@ -62,3 +62,8 @@ def uruguay_hours() -> pd.DataFrame:
     # The file's columns have no headings: day, hour, two solar series, existing wind and future wind.
     traces = pd.read_csv(data_file("uruguay/datos.txt"), sep=r"\s+", skiprows=1, header=None, nrows=8760)
     return pd.DataFrame({"demand": demand, "wind": traces[4], "solar": traces[2]})
+
+
+def new_zealand() -> adp.Problem:
+    """JADE's test system, as a case file."""
+    return adp.load_case(data_file("new-zealand/case/case.toml"))

@@ -26,7 +26,7 @@ class Grid(Planes):
         axes = axes[spread > 1e-6]
         if not len(axes):
             return self.of(np.zeros((1, len(centre))), samples.values.min(keepdims=True))
-        points = np.column_stack([scaled.states @ axes.T, scaled.values])
+        points = np.column_stack([scaled.states @ axes.T, scaled.values])[~_on_straights(scaled)]
         lid = np.append(points[:, :-1].mean(axis=0), points[:, -1].max() + 1)
         # Solver noise leaves coplanar points nearly so; C- merges their facets.
         hull = ConvexHull(np.vstack([points, lid]), qhull_options="Qt Q12 C-1e-10")
@@ -35,3 +35,19 @@ class Grid(Planes):
         planes = planes[np.unique(planes.round(10), axis=0, return_index=True)[1]]
         slopes = height * (planes[:, :-1] @ axes) / radius
         return self.of(slopes, level + height * planes[:, -1] - slopes @ centre)
+
+
+def _on_straights(samples: Samples) -> np.ndarray:
+    """(n,) which samples lie on the chord between their neighbours along a state.
+
+    They are no vertices of the hull, and Qhull can take minutes to merge the facets of a wide flat.
+    """
+    found = np.zeros(len(samples.values), dtype=bool)
+    for axis in range(samples.states.shape[1]):
+        others = np.delete(samples.states, axis, axis=1)
+        order = np.lexsort((samples.states[:, axis], *others.T))
+        steps, rises = np.diff(samples.states[order, axis]), np.diff(samples.values[order])
+        is_next = (np.diff(others[order], axis=0) == 0).all(axis=1) & (steps > 0)
+        slopes = rises / np.where(is_next, steps, np.nan)
+        found[order[1:-1]] |= np.diff(slopes) <= 1e-9
+    return found

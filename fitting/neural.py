@@ -13,16 +13,17 @@ from fitting.family import Array, Samples, ValueFunction, standardise
 
 Weights = tuple[Array, ...]
 
-_SHARPNESS = 4.0
+SHARPNESS = 4.0
 _BATCH = 64
+_LEVEL_BATCHES = 128
 _FIRST_FIT_ROUNDS = 4
 
 
 def _network(weights: Weights, scaled: Array) -> jax.Array:
     """Two softplus layers and a linear term. Squaring the weights between layers keeps the output convex."""
     first, first_bias, skip, between, second_bias, from_first, from_second, linear = weights
-    hidden = jax.nn.softplus(_SHARPNESS * (first @ scaled + first_bias)) / _SHARPNESS
-    deep = jax.nn.softplus(_SHARPNESS * (skip @ scaled + between**2 @ hidden + second_bias)) / _SHARPNESS
+    hidden = jax.nn.softplus(SHARPNESS * (first @ scaled + first_bias)) / SHARPNESS
+    deep = jax.nn.softplus(SHARPNESS * (skip @ scaled + between**2 @ hidden + second_bias)) / SHARPNESS
     return from_first**2 @ hidden + from_second**2 @ deep + linear @ scaled
 
 
@@ -68,9 +69,12 @@ class Neural(ValueFunction):
     def fit(self, samples: Samples) -> Self:
         scaled, centre, radius, level, height = standardise(samples)
         weights = self._weights_for(centre, radius) if self.height else self.weights
+        # Batches of one shape share a compilation, however many samples there are.
+        rows = _shuffled(self.steps) % len(scaled.states)
+        batches = Samples._make(array[rows] for array in scaled)
         with jax.enable_x64():
             for _ in range(1 if self.height else _FIRST_FIT_ROUNDS):
-                weights, offset = _descend(weights, scaled, self.steps, self.learning_rate)
+                weights, offset = _descend(weights, batches, self.learning_rate)
             weights = tuple(map(np.asarray, weights))
             shifted = np.array(level + height * float(offset))
         if not (samples.gradients.any() or np.ptp(samples.values)):
@@ -97,16 +101,21 @@ def _loss(weights: Weights, samples: Samples) -> jax.Array:
     return jnp.var(values - samples.values) + jnp.mean(jnp.sum((gradients - samples.gradients) ** 2, axis=1))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _descend(weights: Weights, samples: Samples, steps: int, learning_rate: float) -> tuple[Weights, jax.Array]:
-    """The weights after Adam on minibatches, and the constant that best goes with them."""
-    optimiser = optax.adam(optax.cosine_onecycle_schedule(max(steps, 10), learning_rate, pct_start=0.1), b2=0.99)
-    batches = np.random.default_rng(0).permutation(steps * _BATCH).reshape(steps, _BATCH) % len(samples.states)
+@functools.cache
+def _shuffled(steps: int) -> np.ndarray:
+    return np.random.default_rng(0).permutation(steps * _BATCH).reshape(steps, _BATCH)
 
-    def step(carry: tuple, rows: jax.Array) -> tuple[tuple, None]:
-        gradient = jax.grad(_loss)(carry[0], Samples._make(array[rows] for array in samples))
-        updates, state = optimiser.update(gradient, carry[1])
+
+@functools.partial(jax.jit, static_argnums=2)
+def _descend(weights: Weights, batches: Samples, learning_rate: float) -> tuple[Weights, jax.Array]:
+    """The weights after a step of Adam on each of the `batches`, and the constant that best goes with them."""
+    steps = len(batches.values)
+    optimiser = optax.adam(optax.cosine_onecycle_schedule(max(steps, 10), learning_rate, pct_start=0.1), b2=0.99)
+
+    def step(carry: tuple, batch: Samples) -> tuple[tuple, None]:
+        updates, state = optimiser.update(jax.grad(_loss)(carry[0], batch), carry[1])
         return (optax.apply_updates(carry[0], updates), state), None
 
     (fitted, _), _ = jax.lax.scan(step, (weights, optimiser.init(weights)), batches)  # type: ignore[arg-type]
-    return fitted, jnp.mean(samples.values - jax.vmap(_network, (None, 0))(fitted, samples.states))
+    heights = jax.vmap(jax.vmap(_network, (None, 0)), (None, 0))(fitted, batches.states[:_LEVEL_BATCHES])
+    return fitted, jnp.mean(batches.values[:_LEVEL_BATCHES] - heights)

@@ -6,15 +6,23 @@ import numpy as np
 import adp
 
 
+class OwnNetwork(adp.Neural):
+    """The solvers cannot know what it computes, so it goes the way of a user's family."""
+
+    def __call__(self, state):
+        return super().__call__(state)
+
+
 class RandomStage:
     """Has free variables, one-sided bounds, a redundant row and tied costs. Its matrix, costs and sides are random.
 
-    The model is written in `units`, powers of ten up to `spread`; the reference solves it in units of one.
+    The model is written in `units`, powers of ten up to `spread`; the reference solves it in units of one. States lie
+    between 0 and 5, or within a wider `limit` on both sides, which the reference leaves out.
     """
 
-    def __init__(self, seed, n_states=3, n_rows=4, n_columns=9, spread=0, curved=False, n_cases=40):
+    def __init__(self, seed, n_states=3, n_rows=4, n_columns=9, spread=0, curved=False, n_cases=40, limit=5):
         random = self.random = np.random.default_rng(seed)
-        self.n_states, self.curved = n_states, curved
+        self.n_states, self.curved, self.limit = n_states, curved, limit
         self.units = {
             name: 10.0 ** random.integers(-spread, spread + 1, size)
             for name, size in (("state", n_states), ("row", n_rows), ("column", n_columns), ("cost", ()))
@@ -29,7 +37,8 @@ class RandomStage:
             "cap": random.integers(0, 4, (n_cases, n_columns)).astype(float),
         }
         self.states = np.clip(random.uniform(-1, 6, (n_cases, n_states)), 0, 5)
-        state = adp.State("x", self.units["state"], 0, 5 * self.units["state"])
+        lower = 0 if limit == 5 else -limit
+        state = adp.State("x", self.units["state"], lower * self.units["state"], limit * self.units["state"])
         parameters = {name: cp.Parameter(array.shape[1:], name=name) for name, array in self.outcomes.items()}
         decisions = cp.Variable(n_columns, name="z") / self.units["column"]
         cost, rows = self._model(
@@ -59,26 +68,41 @@ class RandomStage:
             cp.sum_squares(z[:3] - 1) + cp.quad_form(z[2:4], np.array([[2, 1], [1, 2]])) if self.curved else 0
         ), rows
 
-    def value(self, kind):
+    def value(self, kind, n_flat=1):
         """A value function in the model's units, and as a CVXPY function in units of one."""
         random = self.random
         size = self.n_states
         state = self.units["state"]
         cost = self.units["cost"]
         if kind == "quadratic":
-            root = random.normal(size=(size, size)) * (np.arange(size) > 0)[:, None]
-            slope = random.normal(size=size) * 3
+            root = random.normal(size=(size, size)) * (np.arange(size) >= n_flat)[:, None]
+            slope = np.clip(random.normal(size=size) * 3, -6, 6)
             family = adp.Quadratic(root, slope, np.zeros(()), np.array(cost), np.zeros(size), state)
             return family, lambda x: cp.sum_squares(root @ x) / 2 + slope @ x
+        if kind in ("neural", "own"):
+            return self._network(OwnNetwork if kind == "own" else adp.Neural)
         points = random.uniform(0, 5, (kind, size))
         points[1::2] = points[::2][: kind // 2] + 1e-7 * random.normal(size=(kind // 2, size))
         slopes, intercepts = points - 4, -(points**2).sum(axis=1) / 2
         return adp.Cuts.of(cost * slopes / state, cost * intercepts), lambda x: cp.max(slopes @ x + intercepts)
 
+    def _network(self, family):
+        size, state = self.n_states, self.units["state"]
+        weights = list(adp.Neural.zero(size, width=6, seed=self.random.integers(1000)).weights)
+        weights[0], weights[-1] = weights[0] * self.random.choice([0.3, 1, 8]), self.random.uniform(-2, 2, size)
+        first, first_bias, skip, between, second_bias, from_first, from_second, linear = weights
+
+        def network(x):
+            hidden = cp.logistic(4 * (first @ (x - 2) + first_bias)) / 4
+            deep = cp.logistic(4 * (skip @ (x - 2) + between**2 @ hidden + second_bias)) / 4
+            return 2 * (from_first**2 @ hidden + from_second**2 @ deep + linear @ (x - 2))
+
+        return family(tuple(weights), np.zeros(()), np.array(2 * self.units["cost"]), 2 * state, state), network
+
     def reference(self, future):
         """A function from a case and a state to the optimal value, in units of one."""
         incoming = cp.Parameter(self.n_states)
-        outgoing = cp.Variable(self.n_states, bounds=[0, 5])
+        outgoing = cp.Variable(self.n_states, bounds=[0, 5] if self.limit == 5 else None)
         given = {name: cp.Parameter(array.shape[1:]) for name, array in self.outcomes.items()}
         cost, rows = self._model(
             incoming, outgoing, cp.Variable(self.matrix.shape[1]), given, np.ones(len(self.matrix))

@@ -39,7 +39,7 @@ def test_importing_everything_changes_no_global_setting():
     subprocess.run([sys.executable, "-c", code + "assert before.items() <= jax.config.values.items()"], check=True)
 
 
-def test_more_stages_paths_seeds_and_cuts_compile_nothing_again():
+def test_a_default_comparison_makes_jax_compile_nothing_at_any_size():
     compiled = []
 
     def count(event, seconds, **_):
@@ -54,8 +54,8 @@ def test_more_stages_paths_seeds_and_cuts_compile_nothing_again():
     jax.monitoring.register_event_duration_secs_listener(count)
     try:
         work(0, 10)
-        assert len(compiled) == 1
+        assert not compiled
         work(1, 700)
-        assert len(compiled) == 1
+        assert not compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(count)

@@ -36,9 +36,9 @@ def member(kind):
     return {"cuts": adp.Cuts, "quadratic": adp.Quadratic, "neural": adp.Neural}[kind].zero(2).fit(samples)
 
 
-def assert_matches_central_differences(function, point, reference=None, step=1e-4):
+def assert_matches_central_differences(function, point, step=1e-4):
     """Along a random direction in each argument, in reverse mode."""
-    random, compiled = np.random.default_rng(1), jax.jit(reference or function)
+    random, compiled = np.random.default_rng(1), jax.jit(function)
     gradients = jax.jit(jax.grad(function))(point)
     for place, gradient in enumerate(gradients):
         direction = jax.tree.map(lambda leaf: random.normal(size=np.shape(leaf)), point[place])
@@ -63,6 +63,7 @@ def assert_matches_central_differences(function, point, reference=None, step=1e-
         ("cuts", {"backend": "highs"}),
         ("cuts", {"backend": "interior"}),
         ("cuts", {"smoothing": 0.05}),
+        ("quadratic", {"backend": "simplex"}),
         ("quadratic", {"backend": "interior"}),
         ("quadratic", {"backend": "highs"}),
         ("neural", {}),
@@ -91,19 +92,15 @@ def test_a_rollouts_gradient_under_jit_and_vmap(problem):
     values = adp.Quadratic.stack([member("quadratic")] * 5)
     paths = problem.graph.sample(8)
 
-    def mean_cost(point, backend="auto"):
+    def mean_cost(point):
         def from_state(state):
-            return adp.rollout(
-                problem, point[0], paths, design=point[1], initial_state=state, backend=backend
-            ).totals.mean()
+            return adp.rollout(problem, point[0], paths, design=point[1], initial_state=state).totals.mean()
 
         return jax.vmap(from_state)(point[2]).sum()
 
-    # Near a bound, differences magnify the interior point's tolerance; the library's is a hundred times finer.
-    point = values, problem.design, np.array([[3.1, 1.7], [0.4, 2.2]])
-    assert_matches_central_differences(mean_cost, point, lambda own: mean_cost(own, "highs"))
+    assert_matches_central_differences(mean_cost, (values, problem.design, np.array([[3.1, 1.7], [0.4, 2.2]])))
     expected = adp.simulate(adp.greedy(problem, values), paths).totals
-    np.testing.assert_allclose(adp.rollout(problem, values, paths).totals, expected, rtol=1e-6)
+    np.testing.assert_allclose(adp.rollout(problem, values, paths).totals, expected, rtol=1e-6, atol=1e-12)
 
 
 def test_sensitivities_match_retraining(problem):
@@ -112,3 +109,29 @@ def test_sensitivities_match_retraining(problem):
         ends = [adp.deterministic_equivalent(problem.with_design({name: value + step})) for step in (1e-4, -1e-4)]
         found, error = table.loc[name, ["derivative", "stderr"]]
         assert abs(found - (ends[0] - ends[1]) / 2e-4) < 3 * error < abs(found) / 5
+
+
+def test_derivatives_on_new_zealand(data):
+    problem = adp.load_case(data / "new-zealand" / "case" / "case.toml")
+    policy, paths = adp.train(problem, "quadratic", n_samples=24, draws=1, iterations=2), problem.graph.sample(4)
+
+    def mean_cost(point):
+        values = eqx.tree_at(lambda own: own.slope, policy.values, point[0])
+        return adp.rollout(problem, values, paths, design=point[1], initial_state=point[2]).totals.mean()
+
+    assert_matches_central_differences(mean_cost, (policy.values.slope, problem.design, problem.initial_state), 1e-6)
+    table = adp.sensitivities(policy, paths)
+    for name in table["derivative"].abs().nlargest(3).index:
+        changed = [problem.with_design({name: problem.design[name] + step}) for step in (1e-7, -1e-7)]
+        ends = [adp.simulate(adp.greedy(own, policy), paths).estimate.mean for own in changed]
+        assert table.loc[name, "derivative"] == pytest.approx((ends[0] - ends[1]) / 2e-7, rel=1e-4)
+
+
+def test_sensitivities_of_a_stage_of_over_a_thousand_rows():
+    # Each of 1,100 hours draws on one lake or pays its own price, so one more unit saves the marginal hour's price.
+    prices, size = np.linspace(1, 2, 1100), cp.Parameter(name="inflow", value=300.5)
+    lake, (hydro, thermal) = adp.State("lake", 0, 0, 0), (cp.Variable(1100, nonneg=True) for _ in range(2))
+    rows = [lake.outgoing == lake.incoming + size - cp.sum(hydro), hydro + thermal == 1]
+    problem = adp.Problem(adp.Stage(prices @ thermal, rows), lake, adp.independent(None, 2))
+    table = adp.sensitivities(adp.train(problem, iterations=2), problem.graph.all_paths())
+    assert table.loc["inflow", "derivative"] == pytest.approx(-2 * prices[-301])

@@ -32,12 +32,13 @@ def test_the_pieces_of_a_backward_pass_do_not_see_each_others_cuts(monkeypatch):
     assert np.array_equal(found[0], found[1]) and not np.array_equal(found[0], found[2])
 
 
-def test_the_interior_point_gives_the_same_on_threads_for_a_large_stage(monkeypatch):
+@pytest.mark.parametrize("backend", ["simplex", "interior"])
+def test_a_quadratic_gives_the_same_on_any_number_of_threads(monkeypatch, backend):
     problem, found = RandomStage(3, n_rows=12, n_columns=20, n_cases=4).problem, []
     assert problem.program.n_rows > 24
     for threads in "14":
         monkeypatch.setenv("ADP_THREADS", threads)
-        found.append(adp.simulate(adp.train(problem, "quadratic", grid=4), 100).totals)
+        found.append(adp.simulate(adp.train(problem, "quadratic", grid=4, backend=backend), 300).totals)
     np.testing.assert_array_equal(*found)
 
 

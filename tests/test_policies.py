@@ -121,7 +121,7 @@ def test_every_class_records_decisions_that_explain_its_costs_and_states(name):
 
 def test_tuning_improves_on_its_start_on_fresh_paths():
     problem = known.costly_spill(6)
-    start = adp.train(problem, "quadratic")
+    start = adp.train(problem, "quadratic", sampling="grid")
     poor = adp.greedy(problem, start.values.constrained((start.values.root, start.values.slope - 2)))
     found = adp.compare(
         problem, [poor, adp.train(problem, "tuned", start=poor, iterations=60, learning_rate=0.1)], 2000

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import adp
-from adp.training import backward
+from adp.training import sweeper
 from policies.stage import host
 
 CASES = ["uruguay", "uruguay-merit"]
@@ -149,9 +149,9 @@ def test_the_simplex_agrees_with_highs_throughout_training(case, data, monkeypat
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_interior_point_agrees_with_clarabel_throughout_training(case, data, monkeypatch, pytestconfig):
+def test_quadratic_decisions_agree_with_clarabel_throughout_training(case, data, monkeypatch, pytestconfig):
     problem = adp.load_case(case, inflows=data / "uruguay" / "inflows.csv")
     referee = ClarabelReferee(problem)
-    watch(monkeypatch, backward, "solve_all", referee)
+    watch(monkeypatch, sweeper, "solve_all", referee)
     options = {} if pytestconfig.getoption("--whole-runs") else {"grid": [3, 2, 2, 2], "draws": 1}
     referee.require_agreement(adp.train(problem, "quadratic", **options).training)

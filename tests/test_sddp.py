@@ -127,6 +127,7 @@ def test_the_default_rule_stops_on_a_confidence_limit_that_the_control_variate_n
         ({"stop": adp.PereiraPinto(10)}, "PereiraPinto"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the time limit")
 def test_each_rule_stops_training(options, reason):
     assert adp.train(known.three_stage_hydro(), **options).training.stopped_by == reason
 

@@ -103,7 +103,7 @@ def test_an_unfinished_interior_point_fails_its_certificate_and_falls_back(monke
     monkeypatch.setattr("policies.stage.interior.mehrotra.MAX_ITERATIONS", 2)
     stage = RandomStage(77, n_cases=5)
     value, future = stage.value("quadratic")
-    found, optimum = stage.solve(value), stage.reference(future)
+    found, optimum = stage.solve(value, backend="interior"), stage.reference(future)
     np.testing.assert_array_equal(found.status, Status.FALLBACK)
     np.testing.assert_allclose(found.value, [optimum(*case) for case in enumerate(stage.states)], rtol=1e-6)
 

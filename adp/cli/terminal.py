@@ -5,6 +5,7 @@ import functools
 import json
 import os
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -19,6 +20,8 @@ from rich.text import Text
 from adp.progress import listening
 from adp.report.text import printable
 from markov.errors import InputError
+
+LINE_SECONDS = 15.0
 
 
 def say(*items: Any, error: bool = False) -> None:
@@ -54,17 +57,35 @@ def say_frame(frame: Any) -> None:
     say(table)
 
 
+class _ProgressLines:
+    """A listener for a log file."""
+
+    def __init__(self) -> None:
+        self.title, self.said_at = "", time.monotonic()
+        self.first = (self.said_at, 0)
+
+    def __call__(self, title: str, done: int, total: int | None, detail: str) -> None:
+        now = time.monotonic()
+        if title != self.title or done < self.first[1]:
+            self.title, self.first = title, (now, done)
+        if now - self.said_at >= LINE_SECONDS and total and done > self.first[1]:
+            self.said_at, left = now, (now - self.first[0]) * (total - done) / (done - self.first[1])
+            say(f"{title}: {done / total:.0%}, about {left:.0f} s left; {detail}".rstrip("; "), error=True)
+
+
 @contextlib.contextmanager
 def progress_bars() -> Iterator[None]:
-    """Show the progress of long jobs, if standard error is a terminal."""
+    """Show the progress of long jobs and the time left: as bars on a terminal, and else as a line now and then."""
     if not sys.stderr.isatty():
-        yield
+        with listening(_ProgressLines()):
+            yield
         return
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
-        progress.MofNCompleteColumn(),
+        progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
         progress.TextColumn("{task.fields[detail]}", markup=False),
     )
     with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bars:

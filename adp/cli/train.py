@@ -92,7 +92,9 @@ def _training_lines(policy: Any) -> list[str]:
     log, unit = policy.training, f" {policy.problem.unit}".rstrip()
     lines = [f"{policy.name} on {policy.problem.name}: {log.iterations:,} iterations in {log.seconds:.1f} s."]
     if log.stopped_by:
-        lines.append(f"Stopped by {log.stopped_by}. {log.stage_solves:,} stage solves, {log.fallbacks:,} fallbacks.")
+        ending = "Converged" if log.stopped_by == "converged" else f"Stopped by {log.stopped_by}"
+        ending += "." if log.converged else ", not by a test of convergence."
+        lines.append(f"{ending} {log.stage_solves:,} stage solves, {log.fallbacks:,} fallbacks.")
     if log.bound is not None:
         lines.append(f"Bound: {log.bound:,.10g}{unit}" + f", under {log.risk}" * bool(log.risk))
     elif log.predicted is not None:

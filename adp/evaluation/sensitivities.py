@@ -5,11 +5,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from adp.evaluation.estimate import Estimate
 from adp.evaluation.rollout import Route, follow, route
 from adp.evaluation.simulation import as_paths, simulate
 from adp.model.definition import all_entry_names
@@ -18,14 +16,14 @@ from adp.progress import report
 from adp.training.shifts import cuts_with_shifts
 from fitting.family import ValueFunction
 from fitting.planes import Cuts
-from markov import limits
 from markov.errors import InputError
 from markov.paths import Paths
 from policies.greedy import Greedy
 from policies.stage.program import StageProgram
 
-_MAX_ROWS = 500
-_FLOATS_AT_ONCE = 2_000_000
+_FLOATS_AT_ONCE = 10_000_000
+# The standard error comes from the spread of at least this many batches' means, where there are as many paths.
+_BATCHES = 40
 
 
 def sensitivities(policy: Policy, paths: int | Paths = 1000, *, seed: int = 0) -> pd.DataFrame:
@@ -45,49 +43,40 @@ def sensitivities(policy: Policy, paths: int | Paths = 1000, *, seed: int = 0) -
             "sensitivities need design quantities (parameters with a value) and a policy that is greedy on a value "
             f"function, but this is {policy.name!r} with {list(definition.design_shapes)}"
         )
-    limits.check_limit("rows in a stage to differentiate", program.n_rows, _MAX_ROWS, "compare `with_design` runs")
     values, shifts = policy.values, None
     if isinstance(values, Cuts) and policy._trials and not policy.training.risk:
         values, shifts = cuts_with_shifts(compiled, values, policy._trials)
-    per_path = (program.n_rows + program.n_states) ** 2 + program.n_columns * len(definition.design)
-    size = int(np.clip(_FLOATS_AT_ONCE // per_path, 1, min(250, len(chosen))))
-    parts = []
-    for start in range(0, len(chosen), size):
-        own = compiled.lift(chosen[np.arange(start, start + size) % len(chosen)])
+    per_path = 10 * (program.n_rows + program.n_columns) * compiled.graph.n_steps
+    size = int(np.clip(min(_FLOATS_AT_ONCE // per_path, len(chosen) // _BATCHES), 1, 250))
+    chances = np.full(len(chosen), 1 / len(chosen)) if chosen.probabilities is None else chosen.probabilities
+    weights, parts = np.pad(chances, (0, -len(chosen) % size)).reshape(-1, size), []
+    for batch, own in enumerate(weights):
+        way = route(compiled, compiled.lift(chosen[np.arange(batch * size, (batch + 1) * size) % len(chosen)]))
         with jax.enable_x64():
-            parts.append(
-                np.asarray(
-                    _derivatives(program, values, shifts, route(compiled, own), definition.design, compiled.initial)
-                )
-            )
-        report("sensitivities", min(start + size, len(chosen)), len(chosen))
-    derivatives = definition.sign * np.vstack(parts)[: len(chosen)] + 0.0
+            direct, by_cut = _derivatives(program, values, way, own, definition.design, compiled.initial)
+        parts.append(np.asarray(direct) + (0 if shifts is None else np.einsum("nk,ndk->d", by_cut, shifts)))
+        report("sensitivities", batch + 1, len(weights))
+    derivatives = definition.sign * np.array(parts)
     if not np.isfinite(derivatives).all():
         simulate(policy, chosen)
         raise InputError(
             "a derivative is not finite, since a stage is too degenerate; compare `with_design` runs instead"
         )
-    found = [Estimate.of(column, chosen.probabilities) for column in derivatives.T]
-    table = {
-        "value": definition.design,
-        "derivative": [own.mean for own in found],
-        "stderr": [own.stderr for own in found],
-    }
+    mean, shares = derivatives.sum(axis=0) + 0.0, weights.sum(axis=1, keepdims=True)
+    variance = ((derivatives - shares * mean) ** 2 / shares).sum(axis=0) / (len(shares) - 1 or np.nan)
+    stderr = np.sqrt(variance) if chosen.probabilities is None else 0.0
+    table = {"value": definition.design, "derivative": mean, "stderr": stderr}
     return pd.DataFrame(table, pd.Index(all_entry_names(definition.design_shapes, definition.labels), name="quantity"))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _derivatives(
-    program: StageProgram, values: ValueFunction, shifts: Any, way: Route, design: Any, initial: Any
-) -> jax.Array:
-    """(n_paths, n_design). `shifts` (n_nodes, n_design, capacity) move the intercepts of cuts."""
+    program: StageProgram, values: ValueFunction, way: Route, weights: Any, design: Any, initial: Any
+) -> tuple[jax.Array, jax.Array | None]:
+    """Of the paths' weighted cost: in the design (n_design,), and in the intercepts (n_nodes, capacity) of any cuts."""
 
-    def totals(change: jax.Array) -> jax.Array:
-        moved = values
-        if isinstance(values, Cuts) and shifts is not None:
-            moved = eqx.tree_at(
-                lambda own: own.intercepts, values, values.intercepts + jnp.einsum("d,ndk->nk", change, shifts)
-            )
-        return follow(program, "auto", 0.0, moved, way, design + change, initial).totals
+    def cost(design: jax.Array, intercepts: jax.Array | None) -> jax.Array:
+        moved = values if intercepts is None else eqx.tree_at(lambda own: own.intercepts, values, intercepts)
+        return follow(program, "auto", 0.0, moved, way, design, initial).totals @ weights
 
-    return jax.jacfwd(totals)(jnp.zeros_like(design))
+    return jax.grad(cost, (0, 1))(design, values.intercepts if isinstance(values, Cuts) else None)

@@ -1,6 +1,6 @@
 """Stepping a rule along paths, and the exact expectations one step ahead of them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -43,8 +43,10 @@ def _alike_in_turn(nodes: np.ndarray, outcome_ranks: np.ndarray, prospects: np.n
     return np.lexsort((np.where(bands % 2, -outcome_ranks, outcome_ranks), bands, nodes))
 
 
-def walk(compiled: Compiled, rule: Rule, paths: Paths) -> Iterator[Step]:
-    """Follow `paths` of the compiled graph from the initial state."""
+def walk(
+    compiled: Compiled, rule: Rule, paths: Paths, watch: Callable[[Queries, Solution], None] | None = None
+) -> Iterator[Step]:
+    """Follow `paths` of the compiled graph from the initial state. `watch` sees each step first, even a failed one."""
     states = np.tile(compiled.initial, (len(paths), 1))
     weights = compiled.graph._weights(paths.nodes)
     previous, rule = np.full(len(paths), compiled.graph.n_nodes), remembering(rule)
@@ -56,15 +58,19 @@ def walk(compiled: Compiled, rule: Rule, paths: Paths) -> Iterator[Step]:
         if not rows.size:
             return
         queries = compiled.queries(nodes[rows], paths.values[rows, number], states[rows])
-        solution = decide(compiled, rule, queries)
+        solution = rule.decide(queries)
+        if watch is not None:
+            watch(queries, solution)
+        require_solved(compiled, queries, solution.status)
         yield Step(number, rows, previous[rows], weights[rows, number], queries, solution)
         states[rows], prospects[rows], previous = solution.state, solution.value - solution.cost, nodes
 
 
-def total_costs(compiled: Compiled, rule: Rule, paths: Paths) -> np.ndarray:
-    """(n_paths,) discounted."""
+def total_costs(compiled: Compiled, rule: Rule, paths: Paths, check: Callable[[], None]) -> np.ndarray:
+    """(n_paths,) discounted. `check` is called at each step, and may raise."""
     costs = np.zeros(len(paths))
     for step in walk(compiled, rule, paths):
+        check()
         costs[step.rows] += step.weights * step.solution.cost
     return costs
 
@@ -98,7 +104,7 @@ class Surprises(NamedTuple):
     values: np.ndarray
 
 
-def surprises(compiled: Compiled, rule: Rule, paths: Paths) -> Surprises:
+def surprises(compiled: Compiled, rule: Rule, paths: Paths, check: Callable[[], None] = lambda: None) -> Surprises:
     """Solves every outcome at every step of `paths`, which must follow the graph's own distribution."""
     found = Surprises(np.zeros(len(paths)), np.zeros((*paths.nodes.shape, len(compiled.initial))), np.zeros(len(paths)))
     ahead = remembering(rule)
@@ -106,6 +112,7 @@ def surprises(compiled: Compiled, rule: Rule, paths: Paths) -> Surprises:
         cases, index = np.unique(np.column_stack([step.previous, step.queries.state]), axis=0, return_inverse=True)
         means = np.empty(len(cases))
         for rows, _, chances, queries in following(compiled, cases[:, 0].astype(int), cases[:, 1:]):
+            check()
             means[rows] = decide(compiled, ahead, queries).value.reshape(len(rows), -1) @ chances
         found.costs[step.rows] += step.weights * step.solution.cost
         found.states[step.rows, step.number] = step.queries.state

@@ -109,7 +109,7 @@ def page(comparisons: Sequence[Comparison], plots: Mapping[str, Plot], extras: M
     body = [
         _tag("h1", problem.name),
         _tag("p", summary.verdict(main), "verdict"),
-        _list(problem.notes, "notes"),
+        _list([*summary.budget_remarks(main), *problem.notes], "notes"),
         _tag("h2", "Results"),
         *map(_results, comparisons),
         _tag("p", summary.LEGEND, "small"),

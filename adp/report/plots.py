@@ -135,10 +135,11 @@ def _convergence(comparison: Comparison, stages: pd.DataFrame) -> Figure | None:
         return None
     figure, panels = _figure(len(runs))
     for axes, (name, training) in zip(panels, runs.items()):
-        iterations = np.linspace(training.bound is not None, training.iterations, len(training.progress))
-        axes.plot(iterations, training.progress[:, 1] / scale_of(comparison).divisor, color=_colours(comparison)[name])
-        what = "validation mean" if training.bound is None else "bound"
-        axes.set(title=f"{_label(name, 20)}: {what}", xlabel="iteration", ylabel=_axis_name(comparison))
+        seconds, amounts = training.progress.T
+        is_bound, colour = training.bound is not None, _colours(comparison)[name]
+        axes.plot(seconds, amounts / scale_of(comparison).divisor, color=colour, marker=None if is_bound else "o")
+        what = "bound" if is_bound else "validation mean"
+        axes.set(title=f"{_label(name, 20)}: {what}", xlabel="seconds of training", ylabel=_axis_name(comparison))
     return figure
 
 

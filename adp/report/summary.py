@@ -90,6 +90,12 @@ def bound_remarks(comparison: Comparison) -> list[str]:
     return remarks
 
 
+def budget_remarks(comparison: Comparison) -> list[str]:
+    """Which policies might improve with more training."""
+    short = [name for name, policy in comparison.policies.items() if policy.training.converged is False]
+    return [f"Training ran out of budget before it converged: {', '.join(short)}."] if short else []
+
+
 LEGEND = (
     "± is one standard error; differences are paired, path by path. Foresight knows each path in advance, so no "
     "policy can beat it. Predicted is what a policy's own value function expects in the model."
@@ -108,7 +114,7 @@ def as_renderable(comparison: Comparison) -> Group:
 
 
 def remarks(comparison: Comparison) -> list[str]:
-    return [*bound_remarks(comparison), LEGEND, *comparison.problem.notes]
+    return [*budget_remarks(comparison), *bound_remarks(comparison), LEGEND, *comparison.problem.notes]
 
 
 def as_text(comparison: Comparison) -> str:

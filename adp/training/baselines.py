@@ -53,7 +53,8 @@ def keeping_values(compiled: Compiled) -> Planes:
     )
 
 
-def train_myopic(problem: Problem, *, backend: str = "auto") -> Policy:
+def train_myopic(problem: Problem, *, backend: str = "auto", time_limit: float | None = None) -> Policy:
+    """Like the other classes here it learns nothing, so any `time_limit` is enough."""
     return greedy(problem, keeping_values(problem._compiled), name="myopic", backend=backend)
 
 
@@ -66,7 +67,9 @@ def lookahead_rule(compiled: Compiled, values: ValueFunction, horizon: int) -> L
     return Lookahead(compiled.program, values, steps, graph, compiled.structure, parameters, tie_slopes)
 
 
-def train_lookahead(problem: Problem, *, horizon: int | None = 12, terminal: Values | None = None) -> Policy:
+def train_lookahead(
+    problem: Problem, *, horizon: int | None = 12, terminal: Values | None = None, time_limit: float | None = None
+) -> Policy:
     compiled = problem._compiled
     values = keeping_values(compiled) if terminal is None else as_stack(compiled, terminal)
     require_count("horizon", 0 if horizon is None else horizon, least=0)
@@ -74,7 +77,9 @@ def train_lookahead(problem: Problem, *, horizon: int | None = 12, terminal: Val
     return Policy(problem, "lookahead", Training(), lookahead_rule(compiled, values, steps))
 
 
-def train_schedule(problem: Problem, *, states: Sequence[str] | None = None, plan: Any = None) -> Policy:
+def train_schedule(
+    problem: Problem, *, states: Sequence[str] | None = None, plan: Any = None, time_limit: float | None = None
+) -> Policy:
     """`plan` is an array (n_stages, n_held), or a policy whose outgoing states are copied."""
     compiled = problem._compiled
     held, values = state_indices(problem, states), keeping_values(compiled)

@@ -7,7 +7,7 @@ import numpy as np
 
 
 class ConvergenceWarning(UserWarning):
-    """Training reached its cap before its gap closed."""
+    """Training reached its default cap before its gap closed, or its time was too short for one whole pass."""
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,10 @@ class Training:
         A deterministic bound on the other side, which this policy is sure to reach in expectation.
     seconds, stage_solves, fallbacks
         The work done, without compilation or the last estimate of the gap. Fallbacks went to the library solver.
+    stopped_by
+        "iterations" or "time_limit" if the budget ran out; else "converged", or the stopping rule's name.
     progress
-        (n, 2) seconds so far, and the bound or for `tuned` the validation objective.
+        (n, 2) seconds so far, and the bound of `cuts` or the validation objective of a fitted class.
     """
 
     predicted: float | None = None
@@ -64,9 +66,14 @@ class Training:
     seed: int = 0
     progress: np.ndarray = field(default_factory=lambda: np.empty((0, 2)), repr=False)
 
+    @property
+    def converged(self) -> bool | None:
+        """Whether training ended by its own test, not for want of budget. None for a class that needs no training."""
+        return self.stopped_by not in ("iterations", "time_limit", "checkpoint") if self.stopped_by else None
+
     def _summary(self) -> dict[str, Any]:
         """What `adp train --json` prints."""
         fields = asdict(self)
         del fields["progress"]
         fields["train_seconds"] = fields.pop("seconds")
-        return fields
+        return fields | {"converged": self.converged}

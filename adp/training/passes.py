@@ -19,7 +19,10 @@ Solver = Callable[[PlaneTable, Queries, Memory], Answers]
 
 
 class Passes:
-    """Adds cuts to `pool`, and counts the work. `solver` may replace the local one in backward passes."""
+    """Adds cuts to `pool`, and counts the work. `solver` may replace the local one in backward passes.
+
+    `check` is called between steps. If it raises, the cuts made so far stay, and are valid.
+    """
 
     def __init__(
         self, compiled: Compiled, pool: CutPool, risk: NestedRisk, backend: str, solver: Solver | None = None
@@ -31,6 +34,7 @@ class Passes:
         self.solver = solver
         self.program, self.tree = compiled.program, compiled.branchings
         self.stage_solves = self.fallbacks = 0
+        self.check: Callable[[], None] = lambda: None
         self._memory = Memory()
         self._queries: dict[int, Queries] = {}
 
@@ -66,6 +70,7 @@ class Passes:
         answers = Answers._make(map(np.zeros_like, empty_answers(self.program, len(queries.node))))
         for rows in np.arange(len(queries.node)).reshape(-1, n_paths):
             if (rows := rows[queries.node[rows] != ENDED]).size:
+                self.check()
                 if rows[0] >= n_paths:
                     outgoing = answers.primal[rows - n_paths, : self.program.n_states]
                     queries.state[rows] = outgoing * self.program._state_scale
@@ -114,6 +119,7 @@ class Passes:
 
         A child may be infeasible at a state unless it can follow the node, among `visitors` (n,), that led there.
         """
+        self.check()
         branching = self.tree.groups[group]
         is_needed = False if visitors is None else (branching.weights[self.tree.row[visitors]] > 0).ravel()
         discount = self.compiled.graph.discount[branching.parents]

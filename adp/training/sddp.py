@@ -1,5 +1,6 @@
 """Stochastic dual dynamic programming: the training loop around the passes."""
 
+import contextlib
 import dataclasses
 import time
 import warnings
@@ -9,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from adp.cluster import connected, remote_solver
+from adp.model.compiled import Compiled
 from adp.model.problem import Problem
 from adp.policy import Policy
-from adp.progress import report
 from adp.saving.policies import load_policy
+from adp.training.budget import Budget, OutOfTime, solve_seconds
 from adp.training.floor import derive_floor
 from adp.training.gap import measure_gap
 from adp.training.log import ConvergenceWarning, Gap, Training
@@ -23,12 +25,16 @@ from adp.training.stopping import BoundStalling, CertifiedGap, Progress, Stoppin
 from adp.training.streams import Stream
 from fitting.planes import Cuts
 from markov.errors import InputError, require_count
-from markov.paths import Paths
+from markov.paths import ENDED, Paths
 from markov.reading.files import PathLike
 from policies.greedy import Greedy
 from policies.stage.solve import choose_backend
 
-DEFAULT_CAP = 1000
+DEFAULT_SECONDS = 240.0
+"""The work that training may do without a limit, by `solve_seconds`; but from 10 to 1,000 iterations."""
+
+# Under a time limit, this much of it may go to the last estimate of the gap.
+_GAP_SHARE = 0.15
 _SAMPLED_AT_ONCE = 64
 _SELECTIONS = frozenset(int(50 * 1.25**power) for power in range(80))
 
@@ -54,54 +60,68 @@ def train_cuts(
     client: Any = None,
 ) -> Policy:
     """The options are described in docs/sddp.md."""
+    budget = Budget("cuts", time_limit)
     require_count("forward_paths", forward_paths)
     require_count("backward_pieces", backward_pieces)
     nested = NestedRisk(risk, problem._compiled.graph)
-    rules = _stopping_rules(stop, nested, has_limit=iterations is not None or time_limit is not None)
-    cap = DEFAULT_CAP if stop is None and iterations is None and time_limit is None else iterations
+    rules = _stopping_rules(stop, nested, iterations, time_limit)
+    is_default = stop is None and iterations is None and time_limit is None
     previous = _resumed(problem, resume, nested, warm_start) or _fresh(problem, future_bound, seed, nested)
     with connected(client) as connection:
-        run = _Run(previous, nested, backend, connection)
+        run = _Run(previous, nested, backend, connection, budget)
+        cap = int(np.clip(DEFAULT_SECONDS / run.path_seconds / forward_paths, 10, 1000)) if is_default else iterations
         if backward_pieces > 1 and (forward_paths > 1 or run.passes.fused is None or problem.graph.is_cyclic):
             raise InputError(
                 f"backward_pieces={backward_pieces} needs small linear stages, one forward path, and no cycle, risk "
                 "measure or cluster; leave it out, since large stages and several forward paths share the cores anyway"
             )
-        if warm_start is not None:
-            run.warm_start(warm_start)
-        saved_at = time.perf_counter()
-        while not (reason := run.reason_to_stop(rules, cap, time_limit)):
-            run.iterate(forward_paths, backward_pieces, cut_selection)
-            report("cuts", len(run.bounds), cap, f"bound {run.sign * run.bounds[-1]:.6g}")
-            if checkpoint is not None and time.perf_counter() - saved_at >= checkpoint_seconds:
-                run.policy("checkpoint").save(checkpoint)
-                saved_at = time.perf_counter()
+        wants_gap, saved_at = nested.is_neutral and gap_paths != 0, time.perf_counter()
+        try:
+            if warm_start is not None:
+                run.warm_start(warm_start)
+            while not (reason := run.reason_to_stop(rules, cap)):
+                budget.check(run.gap_seconds(gap_paths) if wants_gap else 0.0)
+                run.iterate(forward_paths, backward_pieces, cut_selection)
+                budget.report(len(run.bounds) / (cap or np.inf), f"{len(run.bounds)}: bound {run.sign * run.bound:.6g}")
+                if checkpoint is not None and time.perf_counter() - saved_at >= checkpoint_seconds:
+                    run.policy("checkpoint").save(checkpoint)
+                    saved_at = time.perf_counter()
+        except OutOfTime:
+            reason = "time_limit"
+    if not run.bounds and warm_start is None:
+        budget.warn_too_short("its first iteration did not end, so the early stages have no cuts")
     policy = run.policy(reason)
     if checkpoint is not None:
         policy.save(checkpoint)
-    if nested.is_neutral and gap_paths != 0:
-        gap = run.final_gap(gap_paths)
-        policy = dataclasses.replace(policy, training=dataclasses.replace(policy.training, gap=gap))
-        if checkpoint is not None:
-            policy.save(checkpoint)
-    if rules and stop is None and reason == "iterations":
+    with contextlib.suppress(OutOfTime):
+        if wants_gap:
+            gap = run.final_gap(gap_paths)
+            policy = dataclasses.replace(policy, training=dataclasses.replace(policy.training, gap=gap))
+            if checkpoint is not None:
+                policy.save(checkpoint)
+    if is_default and reason == "iterations":
         _warn_of_cap(policy.training)
     return policy
 
 
 def _warn_of_cap(training: Training) -> None:
     state = f"its gap is at most {training.gap.upper_limit:.2%}" if training.gap else "its bound is still moving"
-    message = f"cuts stopped at the default cap of {DEFAULT_CAP:,} iterations, and {state}; `iterations` sets more"
-    warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    message = f"cuts stopped at the default cap of {training.iterations:,} iterations, and {state}"
+    warnings.warn(f"{message}; `iterations` or `time_limit` sets more", ConvergenceWarning, stacklevel=4)
 
 
 def _stopping_rules(
-    stop: StoppingRule | Sequence[StoppingRule] | None, risk: NestedRisk, has_limit: bool
+    stop: StoppingRule | Sequence[StoppingRule] | None, risk: NestedRisk, cap: int | None, time_limit: float | None
 ) -> list[StoppingRule]:
+    if stop is None and cap is not None:
+        return []
+    if stop is None and time_limit is not None:
+        # The time is there to be used, unless nothing is left to gain.
+        return [CertifiedGap(1e-6) if risk.is_neutral else BoundStalling(1000, 1e-9)]
     if stop is None:
-        return [] if has_limit else [CertifiedGap() if risk.is_neutral else BoundStalling()]
+        return [CertifiedGap() if risk.is_neutral else BoundStalling()]
     rules = list(stop) if isinstance(stop, Sequence) else [stop]
-    if not (rules or has_limit) or not all(isinstance(rule, StoppingRule) for rule in rules):
+    if not (rules or cap or time_limit) or not all(isinstance(rule, StoppingRule) for rule in rules):
         raise InputError(f"stop must be a StoppingRule or a list of them, such as CertifiedGap(0.01), not {stop!r}")
     for rule in rules:
         if rule.needs_expectation and not risk.is_neutral:
@@ -137,10 +157,17 @@ def _resumed(
     return policy
 
 
+def _solves_a_path(compiled: Compiled) -> float:
+    """About how many stage problems one forward path and its backward pass solve."""
+    tree, nodes = compiled.branchings, compiled.graph.sample(8, stream=Stream.TRAINING).nodes
+    sizes = np.array([*(len(own.outcomes) for own in tree.groups), 0])
+    return float((1 + sizes[tree.group[nodes[nodes != ENDED]]]).sum() / len(nodes))
+
+
 class _Run:
     """The state of training. Its paths depend only on the seed and the iteration, so a resumed run sees the same."""
 
-    def __init__(self, start: Policy, risk: NestedRisk, backend: str, client: Any) -> None:
+    def __init__(self, start: Policy, risk: NestedRisk, backend: str, client: Any, budget: Budget) -> None:
         self.start, self.compiled, self.backend = start, start.problem._compiled, backend
         self.sign, self.seed = self.compiled.definition.sign, start.training.seed
         chosen = choose_backend(self.compiled.program, start.values, backend)
@@ -152,12 +179,15 @@ class _Run:
         self.passes = Passes(self.compiled, pool, risk, chosen, solver)
         self.times = start.training.progress[:, 0].tolist()
         self.bounds = (self.sign * start.training.progress[:, 1]).tolist()
-        self.bound, self.forward_costs = self.passes.bound(), list[float]()
+        with budget.stopped():
+            self.bound, self.forward_costs = self.passes.bound(), list[float]()
+            self.passes.load_kernels()
+        self.budget, self.passes.check = budget, budget.check
+        self.path_seconds = _solves_a_path(self.compiled) * solve_seconds(self.compiled.program, chosen)
         self.gap: Gap | None = None
         self.stopping_rule: StoppingRule | None = None
         self._sampled: tuple[int, Paths] | None = None
         self._n_gap_paths = 0
-        self.passes.load_kernels()
         self.passes.stage_solves = start.training.stage_solves
         self.passes.fallbacks = start.training.fallbacks
         self._started = time.perf_counter()
@@ -195,26 +225,38 @@ class _Run:
             self.passes.select()
         self.times.append(self.start.training.seconds + self.seconds)
 
-    def reason_to_stop(self, rules: list[StoppingRule], cap: int | None, time_limit: float | None) -> str:
+    def reason_to_stop(self, rules: list[StoppingRule], cap: int | None) -> str:
         progress = Progress(len(self.bounds), self.seconds, self.bounds, self.forward_costs, self.measure_gap)
         for rule in rules if self.forward_costs else []:
             if rule.should_stop(progress):
                 self.stopping_rule = rule
                 return type(rule).__name__
-        if cap is not None and len(self.bounds) >= cap:
-            return "iterations"
-        return "time_limit" if time_limit is not None and self.seconds >= time_limit else ""
+        return "iterations" if cap is not None and len(self.bounds) >= cap else ""
+
+    def _gap_paths(self, n_paths: int | None) -> int:
+        usual = min(max(len(self.bounds) // 10, 10), 200)
+        return n_paths or int(min(usual, max(_GAP_SHARE * self.budget.limit / self._gap_path_seconds(), 2)))
+
+    def _gap_path_seconds(self) -> float:
+        """A path of the gap solves what one of training does, but against all the cuts, and not just those so far."""
+        return 1.5 * self.seconds / len(self.forward_costs) if self.forward_costs else self.path_seconds
+
+    def gap_seconds(self, n_paths: int | None) -> float:
+        """The time to keep for the last estimate of the gap; none if it would take most of the limit."""
+        seconds = self._gap_paths(n_paths) * self._gap_path_seconds()
+        return seconds if self.forward_costs and seconds < self.budget.limit / 2 else 0.0
 
     def final_gap(self, n_paths: int | None) -> Gap:
         """The gap that certified the stop, at the confidence that holds over all the checks; or a fresh one."""
         if isinstance(self.stopping_rule, CertifiedGap) and self.gap is not None:
             return dataclasses.replace(self.gap, confidence=self.stopping_rule.confidence)
-        return self.measure_gap(n_paths or int(np.clip(len(self.bounds) // 10, 10, 200)), 0.95)
+        return self.measure_gap(self._gap_paths(n_paths), 0.95)
 
     def measure_gap(self, n_paths: int, confidence: float) -> Gap:
         require_count("gap_paths", n_paths, least=2)
         rule = Greedy(self.compiled.program, self.passes.pool.cuts(), self.backend)
-        self.gap = measure_gap(self.compiled, rule, self.bound, n_paths, confidence, self.seed, self._n_gap_paths)
+        start, check = self._n_gap_paths, lambda: self.budget.check(-min(1.0, self.budget.limit / 10))
+        self.gap = measure_gap(self.compiled, rule, self.bound, n_paths, confidence, self.seed, start, check)
         self._n_gap_paths += n_paths
         return self.gap
 

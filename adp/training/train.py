@@ -10,43 +10,65 @@ from adp.model.scaling_check import warn_of_scaling
 from adp.policy import Policy
 from adp.training.backward import fit_backward
 from adp.training.baselines import state_indices, train_lookahead, train_myopic, train_schedule
+from adp.training.budget import Budget
 from adp.training.option_types import check_option, option_types
 from adp.training.sddp import train_cuts
 from adp.training.tuning import tune
 from fitting.family import ValueFunction
 from fitting.grid import Grid
 from fitting.neural import Neural
-from fitting.quadratic import Quadratic
+from fitting.quadratic import GRADIENTS_ALONE, Quadratic
 from markov.errors import InputError, require_count, unknown
+
+# Of a time limit, what `tuned` may spend on the policy that it starts from.
+_START_SHARE = 0.4
 
 
 def _quadratic(
-    problem: Problem, *, gradient_weight: float = 0.0, states: Sequence[str] | None = None, **options: Any
+    problem: Problem, *, gradient_weight: float | None = None, states: Sequence[str] | None = None, **options: Any
 ) -> Policy:
-    if not 0 <= gradient_weight < np.inf:
-        raise InputError(f"gradient_weight must be zero or positive, not {gradient_weight!r}")
+    is_papers = options.get("grid") is not None or options.get("sampling") in ("grid", "box")
+    weight = (0.0 if is_papers else GRADIENTS_ALONE) if gradient_weight is None else gradient_weight
+    if not 0 <= weight < np.inf:
+        raise InputError(f"gradient_weight must be zero or positive, not {weight!r}")
     axes = None if states is None else tuple(state_indices(problem, states).tolist())
-    return fit_backward(
-        problem, Quadratic.zero(problem.program.n_states, gradient_weight, axes), "quadratic", **options
-    )
+    family = Quadratic.zero(problem.program.n_states, weight, axes)
+    size = len(family.slope)
+    fit_seconds = 1e-3 + (1e-5 * size**2 if weight >= GRADIENTS_ALONE else 4e-7 * size**4)
+    options.setdefault("draws", 10 if is_papers else 4)
+    return fit_backward(problem, family, "quadratic", fit_seconds, **options)
 
 
 def _neural(problem: Problem, *, width: int = 16, steps: int = 600, seed: int = 0, **options: Any) -> Policy:
     require_count("width", width)
     require_count("steps", steps)
-    n_samples = max(256, 32 * problem.program.n_states)
-    options = {"sampling": "visited", "n_samples": n_samples, "draws": 4, **options}
     family = Neural.zero(problem.program.n_states, width, steps, seed=seed)
-    return fit_backward(problem, family, "neural", seed=seed, **options)
+    options.setdefault("draws", 4)
+    return fit_backward(problem, family, "neural", 5e-6 * steps * width, seed=seed, **options)
 
 
 def _grid(problem: Problem, **options: Any) -> Policy:
     options = {"sampling": "grid", "draws": None} | options
-    return fit_backward(problem, Grid.zero(problem.program.n_states), "grid", **options)
+    return fit_backward(
+        problem, Grid.zero(problem.program.n_states), "grid", 4e-4 * 3**problem.program.n_states, **options
+    )
 
 
-def _tuned(problem: Problem, *, start: Policy | str = "quadratic", seed: int = 0, **options: Any) -> Policy:
-    return tune(problem, train(problem, start, seed=seed) if isinstance(start, str) else start, seed=seed, **options)
+def _tuned(
+    problem: Problem,
+    *,
+    start: Policy | str = "quadratic",
+    seed: int = 0,
+    time_limit: float | None = None,
+    **options: Any,
+) -> Policy:
+    budget = Budget("tuned", time_limit)
+    if isinstance(start, str):
+        limit = {} if time_limit is None else {"time_limit": _START_SHARE * time_limit}
+        with budget.stopped():
+            start = train(problem, start, seed=seed, **limit)
+        budget.spend(start.training.seconds)
+    return tune(problem, start, budget, seed=seed, **options)
 
 
 # Each class's trainer, then the function to which it passes its other options.

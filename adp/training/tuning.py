@@ -1,7 +1,6 @@
 """Gradient descent on simulated cost, through every stage's solution."""
 
 import functools
-import time
 from typing import Any
 
 import jax
@@ -12,94 +11,181 @@ from scipy import sparse
 
 from adp.evaluation.rollout import Route, follow, route
 from adp.evaluation.walk import total_costs
+from adp.model.compiled import Compiled
+from adp.model.diagnosis import StageError
 from adp.model.problem import Problem
 from adp.policy import Policy
-from adp.progress import report
+from adp.training.backward import DEFAULT_SECONDS, is_better
 from adp.training.baselines import as_stack
+from adp.training.budget import Budget, OutOfTime, solve_seconds
 from adp.training.log import Training
 from adp.training.streams import Stream
 from fitting.family import ValueFunction
 from markov.errors import InputError, require_count
 from markov.graph import Graph
+from markov.paths import Paths
 from policies.greedy import Greedy
 from policies.stage.answers import Status
 from policies.stage.program import StageProgram
+from policies.stage.solve import choose_backend
 from policies.stage.threads import thread_map
 
 _SHARDS = 2
 _VALIDATIONS = 10
+_USUAL_STEPS = 150
+# A step costs about as much as this many solves of each stage on its paths.
+_SOLVES_A_GRADIENT = 2.5
+# About what compiling the gradient takes, which no limit can cut short.
+_COMPILE_SECONDS = 1.0
 
 
 def tune(
     problem: Problem,
     policy: Policy,
+    budget: Budget,
     *,
     seed: int = 0,
     iterations: int | None = None,
-    time_limit: float | None = None,
-    batch_paths: int = 128,
-    validation_paths: int = 1024,
+    batch_paths: int | None = None,
+    validation_paths: int | None = None,
     learning_rate: float = 0.02,
     sharing: float = 0.15,
 ) -> Policy:
     """Improve `policy`'s value functions, and keep the iterate that is best on validation paths, the first included."""
+    compiled = problem._compiled
+    start = as_stack(compiled, policy)
+    path_seconds = compiled.graph.n_steps * solve_seconds(compiled.program, choose_backend(compiled.program, start))
+    affordable = min(budget.limit, DEFAULT_SECONDS) / path_seconds
+    batch_paths = int(np.clip(affordable / 400, 8, 128)) if batch_paths is None else batch_paths
+    validation_paths = int(np.clip(affordable / 40, 16, 1024)) if validation_paths is None else validation_paths
     require_count("batch_paths", batch_paths, least=_SHARDS)
     require_count("validation_paths", validation_paths)
     if not (0 < learning_rate < np.inf and 0 <= sharing < np.inf):
         raise InputError(f"learning_rate must be positive and sharing not negative; got {learning_rate} and {sharing}")
-    compiled, n_steps = problem._compiled, iterations or 150
-    graph, start = compiled.graph, as_stack(compiled, policy)
     if type(start).unconstrained is ValueFunction.unconstrained:
         raise InputError(f"the policy {policy.name!r} cannot be tuned; start from 'quadratic' or 'neural'")
-    validation = graph.sample(validation_paths, seed, stream=Stream.VALIDATION)
-    size = batch_paths // _SHARDS
-    blend = _blending(graph, sharing)
+    validation = compiled.graph.sample(validation_paths, seed, stream=Stream.VALIDATION)
+    descent = _Descent(compiled, start, budget, validation, batch_paths // _SHARDS, seed, sharing)
+    n_steps = iterations or int(np.clip(affordable / _SOLVES_A_GRADIENT / batch_paths, 10, _USUAL_STEPS))
+    try:
+        with jax.enable_x64():
+            stopped_by = descent.run(n_steps, learning_rate, is_open_ended=budget.is_timed and iterations is None)
+    except OutOfTime:
+        stopped_by = "time_limit"
+    if len(descent.progress) < 2:
+        budget.warn_too_short(f"no step was validated, so this is the {policy.name} policy that it started from")
+    progress = np.reshape(descent.progress, (-1, 2)) * [1, compiled.definition.sign] + [policy.training.seconds, 0]
+    training = Training(
+        iterations=descent.n_steps,
+        seconds=policy.training.seconds + descent.seconds,
+        stage_solves=policy.training.stage_solves
+        + compiled.graph.n_steps * (descent.n_steps * batch_paths + len(progress) * validation_paths),
+        fallbacks=policy.training.fallbacks + descent.fallbacks,
+        stopped_by=stopped_by,
+        seed=seed,
+        progress=progress,
+    )
+    return Policy(problem, "tuned", training, Greedy(compiled.program, descent.best))
 
-    def gradient(shard: int) -> tuple[Any, Any]:
-        way = route(compiled, graph.sample(size, seed, start=shard * size, stream=Stream.TUNING))
+
+class _Descent:
+    """Rounds of Adam, each from the `best` values so far, with a rate that decays over the round."""
+
+    def __init__(
+        self,
+        compiled: Compiled,
+        start: ValueFunction,
+        budget: Budget,
+        paths: Paths,
+        size: int,
+        seed: int,
+        sharing: float,
+    ) -> None:
+        self.compiled, self.best, self.budget, self.paths, self.size, self.seed = (
+            compiled,
+            start,
+            budget,
+            paths,
+            size,
+            seed,
+        )
+        self.blend = _blending(compiled.graph, sharing)
+        self.costs = np.full(len(paths), np.inf)
+        self.progress: list[tuple[float, float]] = []
+        self.n_steps, self.fallbacks, self._reserve, self._started = 0, 0, 0.0, budget.seconds
+
+    @property
+    def seconds(self) -> float:
+        return self.budget.seconds - self._started
+
+    def run(self, n_steps: int, rate: float, is_open_ended: bool) -> str:
+        """One round; or if it `is_open_ended`, ever longer and gentler ones until two in a row do not help."""
+        self.budget.check(_COMPILE_SECONDS)
+        self._gradient(self.best, _unconstrained(self.best), 0)
+        self._started = self.budget.seconds
+        self._validate(self.best)
+        self._reserve, n_stalls = 1.5 * self.seconds, 0
+        while n_stalls < 2:
+            before = self.costs
+            self._round(n_steps, rate)
+            if not is_open_ended:
+                return "iterations"
+            has_gained = is_better(self.costs, before)
+            n_steps, rate, n_stalls = (2 * n_steps, rate, 0) if has_gained else (n_steps, rate / 4, n_stalls + 1)
+        return "converged"
+
+    def _round(self, n_steps: int, rate: float) -> None:
+        """Under a time limit, it goes through its rates as quickly as it must to end in time."""
+        self.budget.check(2 * self._reserve)
+        start, parameters, room = self.best, _unconstrained(self.best), self.budget.left - self._reserve
+        state, began, done = _ADAM.init(parameters), self.budget.seconds, 0.0
+        for step in range(1, n_steps + 1):
+            self.n_steps += 1
+            gradient = functools.partial(self._gradient, start, parameters)
+            shards = thread_map(gradient, range(_SHARDS * self.n_steps, _SHARDS * (self.n_steps + 1)))
+            total, n_fallbacks = jax.tree.map(lambda *parts: np.sum(parts, axis=0), *shards)
+            moves, state = _adam_step(_if_finite(_mixed(self.blend.T, total)), state)
+            length = rate * (0.02 + 0.49 * (1 + np.cos(np.pi * done)))
+            parameters = jax.tree.map(
+                lambda own, move, length=length: own - length * move, parameters, _mixed(self.blend, moves)
+            )
+            self.fallbacks += int(n_fallbacks)
+            before, done = done, min(max(step / n_steps, (self.budget.seconds - began) / room), 1.0)
+            if int(_VALIDATIONS * done) > int(_VALIDATIONS * before):
+                self._validate(jax.tree.map(np.asarray, _constrained(start, parameters)))
+            cost = self.compiled.definition.sign * self.costs.mean()
+            self.budget.report(0.0 if self.budget.is_timed else done, f"step {self.n_steps}, validation {cost:.6g}")
+            self.budget.check(self._reserve if step < n_steps else -np.inf)
+
+    def _gradient(self, start: ValueFunction, parameters: Any, shard: int) -> tuple[Any, Any]:
+        compiled = self.compiled
+        way = route(
+            compiled, compiled.graph.sample(self.size, self.seed, start=shard * self.size, stream=Stream.TUNING)
+        )
         with jax.enable_x64():
             found = _gradient(compiled.program, start, parameters, way, compiled.definition.design, compiled.initial)
             return jax.tree.map(np.asarray, found)
 
-    def validate() -> tuple[float, ValueFunction]:
-        values = jax.tree.map(np.asarray, _constrained(start, parameters))
-        cost = float(total_costs(compiled, Greedy(compiled.program, values), validation).mean())
-        progress.append((policy.training.seconds + time.perf_counter() - started, compiled.definition.sign * cost))
-        return cost, values
+    def _validate(self, values: ValueFunction) -> None:
+        """A step that leads to a stage without a solution is merely no improvement."""
+        check = functools.partial(self.budget.check, -1.0)
+        try:
+            costs = total_costs(self.compiled, Greedy(self.compiled.program, values), self.paths, check)
+        except StageError:
+            if not self.progress:
+                raise
+            return
+        self.progress.append((self.seconds, float(costs.mean())))
+        if costs.mean() < self.costs.mean():
+            self.best, self.costs = values, costs
 
-    with jax.enable_x64():
-        parameters = jax.vmap(type(start).unconstrained)(start)
-        optimiser = optax.adam(optax.cosine_decay_schedule(learning_rate, n_steps, 0.02), eps=1e-300)
-        state = optimiser.init(parameters)
-        progress = list[tuple[float, float]]()
-        fallbacks = 0
-        update = jax.jit(optimiser.update)
-        gradient(0)
-        started = time.perf_counter()
-        best = validate()
-        for step in range(1, n_steps + 1):
-            shards = thread_map(gradient, range(_SHARDS * step, _SHARDS * (step + 1)))
-            total, n_fallbacks = jax.tree.map(lambda *parts: np.sum(parts, axis=0), *shards)
-            moves, state = update(_if_finite(_mixed(blend.T, total)), state)
-            parameters = jax.tree.map(np.add, parameters, _mixed(blend, moves))
-            fallbacks = fallbacks + int(n_fallbacks)
-            is_late = time_limit is not None and time.perf_counter() - started >= time_limit
-            if is_late or step == n_steps or step % -(-n_steps // _VALIDATIONS) == 0:
-                best = min(best, validate(), key=lambda candidate: candidate[0])
-            report("tuned", step, n_steps, f"validation {compiled.definition.sign * best[0]:.6g}")
-            if is_late:
-                break
-    training = Training(
-        iterations=step,
-        seconds=progress[-1][0],
-        stage_solves=policy.training.stage_solves
-        + graph.n_steps * (step * _SHARDS * size + len(progress) * validation_paths),
-        fallbacks=policy.training.fallbacks + fallbacks,
-        stopped_by="time_limit" if is_late else "iterations",
-        seed=seed,
-        progress=np.array(progress),
-    )
-    return Policy(problem, "tuned", training, Greedy(compiled.program, best[1]))
+
+_ADAM = optax.scale_by_adam(eps=1e-300)
+_adam_step = jax.jit(_ADAM.update)
+
+
+def _unconstrained(stack: ValueFunction) -> Any:
+    return jax.tree.map(np.asarray, jax.vmap(type(stack).unconstrained)(stack))
 
 
 @jax.jit

@@ -18,11 +18,13 @@ BENCHMARKS = {
     "foresight": ("linear.foresight_against_linprog", [1]),
     "quadratic": ("smooth.backward_pass", [1]),
     "gradient": ("smooth.rollout_gradient", [1]),
+    "decisions": ("decisions.on_new_zealand", [1]),
     "cobre": ("against_cobre.brazil_rows", [1, 2]),
     "threads": ("scaling.threads", [2]),
     "start-up": ("scaling.start_up", [2]),
     "growth": ("scaling.growth", [2]),
     "hand-over": ("scaling.hand_over", [1]),
+    "crossover": ("decisions.crossover", [1]),
 }
 
 options = arguments(__doc__, only={"nargs": "+", "choices": list(BENCHMARKS), "default": list(BENCHMARKS)})

@@ -16,7 +16,9 @@ from measure import in_child, in_turns, timed
 import adp
 
 
-def cascades(n_reservoirs: int = 4, n_stages: int = 12, n_outcomes: int = 20, n_blocks: int = 1) -> adp.Problem:
+def cascades(
+    n_reservoirs: int = 4, n_stages: int = 12, n_outcomes: int = 20, n_blocks: int = 1, is_curved: bool = False
+) -> adp.Problem:
     """A synthetic system: rivers of four dams, and five thermal steps. Each load block adds a row and some columns."""
     random = np.random.default_rng(0)
     sizes = random.uniform(2, 8, n_reservoirs)
@@ -32,7 +34,8 @@ def cascades(n_reservoirs: int = 4, n_stages: int = 12, n_outcomes: int = 20, n_
         == n_reservoirs * random.uniform(2, 2.4, n_blocks),
     ]
     inflows = 0.5 * random.lognormal(0, 0.5, (n_outcomes, 1)) * random.lognormal(0, 0.2, (n_outcomes, n_reservoirs))
-    stage = adp.Stage(cp.mean(np.array([1, 2, 4, 8, 30]) @ thermal), rows)
+    cost = cp.mean(np.array([1, 2, 4, 8, 30]) @ thermal)
+    stage = adp.Stage(cost + cp.sum_squares(thermal) / thermal.size if is_curved else cost, rows)
     return adp.Problem(stage, water, adp.independent({"inflow": inflows}, n_stages))
 
 

@@ -83,6 +83,11 @@ def empty_answers(program: StageProgram, count: int) -> Answers:
     )
 
 
+def blank_unsolved(answers: Answers) -> None:
+    for array in answers[:5]:
+        array[answers.status > Status.FALLBACK] = np.nan
+
+
 def store(answers: Answers, index: Any, answer: Answers, is_fallback: bool = False) -> None:
     for array, value in zip(answers, answer):
         array[index] = value

@@ -1,30 +1,25 @@
 """Each back end as a traceable function from a batch of queries to answers."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fitting.family import ValueFunction
+from fitting.closed_form import ClosedForm, closed_form, has_closed_form
+from fitting.family import Array, ValueFunction
 from fitting.planes import Planes
-from policies.stage import host, local
+from policies.stage import host, local, quadratic_models, smooth
 from policies.stage.answers import TOLERANCE, Answers, PlaneTable, Queries, Status, n_slots
 from policies.stage.callback import call_host
 from policies.stage.interior.form import standard_form
 from policies.stage.interior.mehrotra import gradient_at, minimise
-from policies.stage.interior.newton import apply
 from policies.stage.program import StageProgram
+from policies.stage.quadratic_models import choose
 
 _CHUNK = 128
-_MAX_NEWTON_STEPS = 50
 _ALL_PLANES = 32
-
-
-def choose(mask: jax.Array, chosen: Any, others: Any) -> Any:
-    """Row by row, the tree `chosen` where `mask` holds and `others` elsewhere."""
-    return jax.tree.map(lambda a, b: jnp.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), chosen, others)
 
 
 def on_host(program: StageProgram, stack: Planes, queries: Queries, backend: str) -> Answers:
@@ -103,7 +98,7 @@ def planes_by_interior(program: StageProgram, stack: Planes, queries: Queries, b
         again = again._replace(
             planes=jnp.pad(again.planes, padding, constant_values=-1), shares=jnp.pad(again.shares, padding)
         )
-        return choose(failed, _counted(again), answers)
+        return choose(jnp, failed, _counted(again), answers)
 
     return jax.lax.cond(failed.any(), fall_back, lambda: answers)
 
@@ -118,43 +113,31 @@ def smooth_by_interior(program: StageProgram, stack: ValueFunction, queries: Que
     failed = answers.status != int(Status.SOLVED)
 
     def fall_back() -> Answers:
-        return choose(failed, _counted(smooth_by_library(program, stack, queries, failed)), answers)
+        return choose(jnp, failed, _counted(by_newton(program, stack, queries, "clarabel", failed)), answers)
 
     return jax.lax.cond(failed.any(), fall_back, lambda: answers)
 
 
-def smooth_by_library(program: StageProgram, stack: ValueFunction, queries: Queries, wanted: jax.Array) -> Answers:
-    """Newton's method: the library solves the value's quadratic model until the model's gradient is the true one."""
-    value = local.smooth_part(program, stack, queries.node)
-    evaluate = local.evaluator(program, stack, queries.node)
+def smooth_on_host(program: StageProgram, stack: ValueFunction, queries: Queries, backend: str) -> Answers:
+    """`simplex` or `highs` for a smooth value: one callback if it has a closed form, else one a step of Newton's."""
+    if not has_closed_form(stack):
+        return by_newton(program, stack, queries, backend, jnp.ones(len(queries.node), dtype=bool))
+    form = closed_form(stack, program.n_states).in_units(program._state_scale, program._scales.cost)
+    solve = functools.partial(smooth.solve_smooth, program, backend=backend)
+    return call_host(solve, program, len(queries.node), form, queries)
 
-    def solve_model(centre: jax.Array, is_open: jax.Array) -> tuple[Answers, jax.Array]:
-        hessian = value.hessian(centre)
-        slope = value.gradient(centre) - apply(hessian, centre)
-        solve = functools.partial(host.solve_quadratic, program)
-        answers = call_host(solve, program, len(is_open), queries, slope.T, jnp.moveaxis(hessian, -1, 0), is_open)
-        outgoing = answers.primal[:, : program.n_states].T
-        gradient = value.gradient(outgoing)
-        mismatch = jnp.abs(gradient - slope - apply(hessian, outgoing)) / (1 + jnp.abs(gradient))
-        status = jnp.where(mismatch.max(axis=0) > TOLERANCE / 10, int(Status.FAILED), answers.status)
-        goes_on = is_open & (answers.status == int(Status.SOLVED)) & (status != int(Status.SOLVED))
-        return answers._replace(future=evaluate(outgoing), status=status), goes_on
 
-    answers, is_open = solve_model((queries.state / program._state_scale[None]).T, wanted)
-    if stack.is_quadratic:
-        return answers
+def by_newton(program: StageProgram, stack: ValueFunction, queries: Queries, backend: str, wanted: Array) -> Answers:
+    """Answers where `wanted`, with JAX's derivatives of the value and the host's solver for each model."""
 
-    def iterate(carry: tuple) -> tuple:
-        count, centre, cost, answers, is_open = carry
-        fresh, goes_on = solve_model(centre, is_open)
-        # The stage's cost is convex, so interpolating it overestimates, which is safe for a line search.
-        lengths = 0.5 ** np.arange(12)[:, None]
-        costs = cost[None] + lengths * (fresh.cost - cost)[None]
-        centres = centre[None] + lengths[..., None] * (fresh.primal[:, : program.n_states].T - centre)[None]
-        totals = costs + jax.vmap(evaluate)(centres)
-        best = jnp.argmax(totals <= (totals.min(axis=0) + 1e-9 * (1 + jnp.abs(totals[0])))[None], axis=0)
-        columns = np.arange(len(best))
-        return count + 1, centres[best, :, columns].T, costs[best, columns], choose(is_open, fresh, answers), goes_on
+    def batch_first(transform: Callable) -> Callable[[jax.Array], jax.Array]:
+        evaluate = local.evaluator(program, stack, queries.node, transform)
+        return lambda states: jnp.moveaxis(evaluate(states.T), -1, 0)
 
-    first = (0, answers.primal[:, : program.n_states].T, answers.cost, answers, is_open)
-    return jax.lax.while_loop(lambda carry: (carry[0] < _MAX_NEWTON_STEPS) & carry[4].any(), iterate, first)[3]
+    def solve(models: ClosedForm, is_open: jax.Array) -> Answers:
+        on_host = functools.partial(smooth.solve_models, program, backend)
+        return call_host(on_host, program, len(is_open), models, queries, is_open)
+
+    values, gradients, hessians = map(batch_first, (lambda value: value, jax.grad, jax.hessian))
+    newton = quadratic_models.Newton(jnp, jax.lax.while_loop, jax.vmap(values), gradients, hessians, solve)
+    return quadratic_models.minimise(newton, queries.state / program._state_scale[None], wanted, stack.is_quadratic)

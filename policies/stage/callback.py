@@ -1,5 +1,7 @@
-"""Calls from traced JAX code to the NumPy solvers."""
+"""Calls from traced JAX code to NumPy."""
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,31 +13,37 @@ from policies.stage.answers import Answers, empty_answers
 from policies.stage.program import StageProgram
 
 
-def call_host(function: Callable[..., Answers], program: StageProgram, count: int, *arguments: Any) -> Answers:
-    """`function(*arguments)` in NumPy, for `count` answers.
+def call_numpy(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arguments: jax.Array) -> jax.Array:
+    """`function(*arguments)`, doubles of this `shape` from doubles. `vmap` gives every array a leading axis.
 
     The callback may run on a thread where `jax.enable_x64` is not in scope, and JAX would then round its arrays to
     float32. So doubles cross as pairs of 32-bit words.
     """
 
-    def to_words(array: jax.Array) -> jax.Array:
-        return (
-            jax.lax.bitcast_convert_type(array, jnp.uint32) if array.dtype == jnp.float64 else array.astype(jnp.int32)
-        )
+    def on_host(*words: jax.Array) -> np.ndarray:
+        found = function(*(np.array(own, order="C").view(np.float64)[..., 0] for own in words))
+        return np.ascontiguousarray(found)[..., None].view(np.uint32)
 
-    def from_words(words: jax.Array) -> np.ndarray:
-        array = np.array(words, order="C")
-        return array.view(np.float64)[..., 0] if array.dtype == np.uint32 else array.astype(np.int64)
+    words = (jax.lax.bitcast_convert_type(array, jnp.uint32) for array in arguments)
+    found = jax.pure_callback(on_host, jax.ShapeDtypeStruct((*shape, 2), jnp.uint32), *words, vmap_method="expand_dims")
+    return jax.lax.bitcast_convert_type(found, jnp.float64)
 
-    def as_words(array: np.ndarray) -> np.ndarray:
-        return array[..., None].view(np.uint32) if array.dtype == np.float64 else array
 
-    def on_host(words: Any) -> Answers:
-        return Answers._make(map(as_words, function(*jax.tree.map(from_words, words))))
+def call_host(function: Callable[..., Answers], program: StageProgram, count: int, *arguments: Any) -> Answers:
+    """`call_numpy` for `count` answers. Each array costs a callback as much as ten solves, so all cross as one."""
+    given, tree = jax.tree.flatten(arguments)
+    inward = [(array.shape, float if array.dtype == jnp.float64 else np.int64) for array in given]
+    outward = [((count, *array.shape[1:]), array.dtype) for array in empty_answers(program, 1)]
 
-    templates = map(as_words, empty_answers(program, 1))
-    shapes = Answers._make(jax.ShapeDtypeStruct((count, *array.shape[1:]), array.dtype) for array in templates)
-    result = jax.pure_callback(on_host, shapes, jax.tree.map(to_words, arguments))
-    return Answers._make(
-        jax.lax.bitcast_convert_type(words, jnp.float64) if words.dtype == jnp.uint32 else words for words in result
-    )
+    def on_host(flat: np.ndarray) -> np.ndarray:
+        answers = function(*jax.tree.unflatten(tree, _unpacked(flat, inward)))
+        return np.concatenate([array.ravel() for array in answers], dtype=float)
+
+    size = sum(math.prod(shape) for shape, _ in outward)
+    flat = jnp.concatenate([jnp.ravel(array).astype(float) for array in given])
+    return Answers._make(_unpacked(call_numpy(on_host, (size,), flat), outward))
+
+
+def _unpacked(flat: Any, kinds: list[tuple[tuple[int, ...], Any]]) -> list:
+    ends = list(itertools.accumulate((math.prod(shape) for shape, _ in kinds), initial=0))
+    return [flat[start:stop].reshape(shape).astype(kind) for start, stop, (shape, kind) in zip(ends, ends[1:], kinds)]

@@ -14,17 +14,16 @@ from jax.lax import stop_gradient
 
 from fitting.family import ValueFunction
 from fitting.planes import Planes
-from policies.stage import local
+from policies.stage import active_set, local
 from policies.stage.answers import Answers, Queries
 from policies.stage.interior.form import Form, Matrix, standard_form, with_slacks
 from policies.stage.interior.mehrotra import gradient_at
-from policies.stage.interior.newton import apply, factorise, solve_newton
+from policies.stage.interior.newton import apply
 from policies.stage.program import StageProgram
 
-# Stiffnesses, relative to the gradient's size: of a free column, and of one on a bound with no multiplier.
-_FREE, _DEGENERATE = 1e-9, 1e-3
+# The stiffness of a column on a bound with no multiplier, relative to the gradient's size.
+_DEGENERATE = 1e-3
 _ON_BOUND = 1e-8
-_REFINEMENTS = 2
 
 
 @jax.custom_jvp
@@ -110,20 +109,18 @@ def _respond(
     gradient = reduced + matrix.transposed.times(dual)
     size = 1 + jnp.abs(gradient).max(axis=0, keepdims=True)
     is_pinned, stiffness, share = _bound_weights(form, primal, reduced, size, barrier)
-    factors = factorise(matrix, block, form.curvature + stiffness + _FREE * size, is_pinned)
     d_bound = share * d_lower + (1 - share) * d_upper
 
     def bend(step: jax.Array) -> jax.Array:
         return (form.curvature * step).at[: len(block)].add(apply(block, step[: len(block)]))
 
     def solve(force: jax.Array, shortfall: jax.Array, moved: jax.Array) -> tuple[jax.Array, jax.Array]:
-        # Refining against the system without `_FREE` removes the bias that it brings.
-        d_primal, d_dual = jnp.where(is_pinned, moved, 0.0), jnp.zeros_like(dual)
-        for _ in range(1 + _REFINEMENTS):
-            left = force + stiffness * (moved - d_primal) - bend(d_primal) + matrix.transposed.times(d_dual)
-            more_primal, more_dual = solve_newton(matrix, factors, left, shortfall - matrix.times(d_primal))
-            d_primal, d_dual = d_primal + more_primal, d_dual + more_dual
-        return d_primal, d_dual
+        held = jnp.where(is_pinned, moved, 0.0)
+        left = jnp.where(is_pinned, 0.0, force + stiffness * moved - bend(held))
+        d_primal, d_dual = active_set.respond(
+            matrix, block, form.curvature + stiffness, is_pinned, size, left, shortfall - matrix.times(held)
+        )
+        return held + d_primal, d_dual
 
     if is_vertex:
         # A vertex does not move with the costs, even at a tie, nor do its prices move with the quantities.

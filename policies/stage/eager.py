@@ -1,7 +1,7 @@
 """Batches of stage problems from NumPy code, where nothing is traced or differentiated.
 
-Piecewise-linear values go straight to the host solvers. Smooth ones go to `interior` in chunks of one size, so that a
-single compiled function, free of callbacks and therefore cached on disk, serves all training and simulation.
+Planes, and values in closed form, go straight to the host solvers. Whatever needs JAX goes in chunks of one size, so
+that a single compiled function serves all training and simulation.
 """
 
 import functools
@@ -10,16 +10,18 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from fitting.closed_form import closed_form, has_closed_form
 from fitting.family import ValueFunction
 from fitting.planes import Planes
 from policies.stage import backends, host
-from policies.stage.answers import Answers, PlaneTable, Queries, Status
+from policies.stage.answers import Answers, PlaneTable, Queries, Status, store
 from policies.stage.library.runs import Memory
 from policies.stage.program import StageProgram
+from policies.stage.smooth import solve_smooth
 from policies.stage.solve import Solution, choose_backend, unscale
 from policies.stage.threads import thread_map
 
-_LIBRARY_CHUNK = 8
+_NEWTON_CHUNK = 256
 
 
 def solve_all(
@@ -31,17 +33,26 @@ def solve_all(
         answers = host.solve_in_order(
             program, PlaneTable(stack.slopes, stack.intercepts, stack.count), queries, backend, memory
         )
-    elif backend == "highs":
-        answers = _in_chunks(functools.partial(_by_library, program), stack, queries, _LIBRARY_CHUNK)
+    elif backend != "interior":
+        answers = _smooth_on_host(program, stack, queries, backend, memory)
     else:
         size = 128 if program.n_rows <= 24 else 16
         answers = _in_chunks(functools.partial(_by_interior, program), stack, queries, size)
         if not isinstance(stack, Planes) and (failed := np.flatnonzero(answers.status != Status.SOLVED)).size:
-            retried = Queries._make(array[failed] for array in queries)
-            again = _in_chunks(functools.partial(_by_library, program), stack, retried, _LIBRARY_CHUNK)
-            for array, part in zip(answers, again._replace(status=np.maximum(again.status, Status.FALLBACK))):
-                array[failed] = part
+            again = _smooth_on_host(program, stack, Queries._make(array[failed] for array in queries), "clarabel")
+            store(answers, failed, again._replace(status=np.maximum(again.status, Status.FALLBACK)))
     return unscale(program, queries.structure, answers)
+
+
+def _smooth_on_host(
+    program: StageProgram, stack: ValueFunction, queries: Queries, backend: str, memory: Memory | None = None
+) -> Answers:
+    if not has_closed_form(stack):
+        return _in_chunks(functools.partial(_by_newton, program, backend), stack, queries, _NEWTON_CHUNK)
+    nodes, members = np.unique(queries.node, return_inverse=True)
+    form = closed_form(jax.tree.map(lambda leaf: np.asarray(leaf)[nodes], stack), program.n_states)
+    scaled = form.in_units(program._state_scale, program._scales.cost)
+    return solve_smooth(program, scaled, queries._replace(node=members), backend, memory)
 
 
 def _in_chunks(answer: Callable[..., Answers], stack: ValueFunction, queries: Queries, size: int) -> Answers:
@@ -66,4 +77,8 @@ def _by_interior(program: StageProgram, stack: ValueFunction, queries: Queries, 
     return backends.by_interior(program, stack, queries, 0.0)
 
 
-_by_library = jax.jit(backends.smooth_by_library, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _by_newton(
+    program: StageProgram, backend: str, stack: ValueFunction, queries: Queries, wanted: jax.Array
+) -> Answers:
+    return backends.by_newton(program, stack, queries, backend, wanted)

@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 
-from policies.stage.answers import Answers, PlaneTable, Queries, Status, empty_answers, store
+from policies.stage.answers import Answers, PlaneTable, Queries, Status, blank_unsolved, empty_answers, store
 from policies.stage.library.afresh import solve_afresh
 from policies.stage.library.certificate import Future
 from policies.stage.library.runs import Memory, solve_in_runs
@@ -27,8 +27,8 @@ def host_backend(program: StageProgram) -> str:
 
 
 @functools.lru_cache(maxsize=32)
-def simplex_layout(program: StageProgram) -> tuple:
-    return tuple(lay_out(program))
+def simplex_layout(program: StageProgram, has_planes: bool = True) -> tuple:
+    return tuple(lay_out(program, has_planes))
 
 
 def solve_planes(
@@ -45,6 +45,7 @@ def solve_planes(
         for index in np.flatnonzero(answers.status == Status.FAILED).tolist():
             future = Future.of(program, table, queries.node[index])
             store(answers, index, solve_afresh(program, *_problem(program, queries, index), future), True)
+        blank_unsolved(answers)
     return answers
 
 
@@ -69,19 +70,6 @@ def solve_along_paths(program: StageProgram, table: PlaneTable, queries: Queries
     answers = empty_answers(program, count := len(queries.node))
     failures = solve_batch(simplex_layout(program), tuple(table), tuple(queries), tuple(answers), 0, count, n_paths)
     return None if failures else answers
-
-
-def solve_quadratic(
-    program: StageProgram, queries: Queries, slopes: np.ndarray, hessians: np.ndarray, wanted: np.ndarray
-) -> Answers:
-    """Answers, where `wanted`, for the scaled values `slopes[i] @ x + x @ hessians[i] @ x / 2`; zeros elsewhere."""
-    answers = empty_answers(program, len(wanted))
-    for array in answers:
-        array.fill(0)
-    for index in np.flatnonzero(wanted).tolist():
-        future = Future(slopes[index, None], np.zeros(1), hessians[index])
-        store(answers, index, solve_afresh(program, *_problem(program, queries, index), future))
-    return answers
 
 
 def _problem(program: StageProgram, queries: Queries, index: int) -> tuple[int, Data]:

@@ -12,6 +12,8 @@ from policies.stage.structure import Part, Structure, Terms
 # A bound is often a mere placeholder, and a cost says little about a quantity's size.
 _TRUST = {Part.MATRIX: 1.0, Part.RHS: 1.0, Part.LOWER: 0.4, Part.UPPER: 0.4, Part.COST: 0.02, Part.CURVATURE: 0.02}
 _REWEIGHTINGS = 5
+# A limit this many doublings above the quantity that it limits says nothing about that quantity's size.
+_PLACEHOLDER = 14
 
 
 class Scales(NamedTuple):
@@ -60,18 +62,51 @@ def choose_scales(
         shape=(len(owner), 1 + n_states + len(structures) * sum(shape)),
     )
     trust = np.array([_TRUST[Part(part)] for part in range(len(_TRUST))])[entries.part]
-    scale = np.exp2(np.round(_robust_fit(system, -np.log2(entries.weight), trust)))
+    is_outward = np.concatenate([_is_outward(own, structure, typical) for own, structure in zip(sizes, structures)])
+    is_size = np.isin(entries.part, (Part.RHS, Part.LOWER, Part.UPPER))
+    scale = np.exp2(np.round(_fit_without_placeholders(system, -np.log2(entries.weight), trust, is_size, is_outward)))
     costs = (entries.weight * scale[column_unknown[owner, entries.column]] ** column_power)[is_cost]
     return Scales(scale[row_unknown], scale[column_unknown], _cost_scale(costs))
 
 
-def _robust_fit(system: sparse.csr_array, target: np.ndarray, trust: np.ndarray) -> np.ndarray:
-    weights = trust
+def _is_outward(sizes: Terms, structure: Structure, typical: np.ndarray) -> np.ndarray:
+    """Which of `sizes` are limits that zero lies within, and so may be as large as a user likes.
+
+    They are the structure's own `magnitudes`, and then the initial state's, which is no limit.
+    """
+    terms = structure.terms
+    entries, index = np.unique(np.column_stack(terms[:3]), axis=0, return_inverse=True)
+    amounts = terms.evaluated(typical)
+    signed, size = (np.bincount(index.ravel(), own, len(entries)) for own in (amounts, np.abs(amounts)))
+    part, row, _ = entries.T
+    is_limit = (part == Part.UPPER) | ((part == Part.RHS) & np.append(structure.is_inequality, False)[row])
+    found = np.where(part == Part.LOWER, signed < 0, is_limit & (signed > 0))[(size > 0) & (part != Part.CONSTANT)]
+    return np.pad(found, (0, len(sizes.part) - len(found)))
+
+
+def _fit_without_placeholders(
+    system: sparse.csr_array, target: np.ndarray, trust: np.ndarray, is_size: np.ndarray, is_outward: np.ndarray
+) -> np.ndarray:
+    """Placeholders can outnumber the true sizes, so they are found by a fit that leans towards the smaller ones."""
+    solution = _robust_fit(system, target, trust)
+    scaled = system @ solution - target
+    if not is_outward.any() or scaled[is_outward].max() - scaled[is_size].min() < _PLACEHOLDER:
+        return solution
+    excess = system @ _robust_fit(system, target, trust, is_outward) - target
+    is_placeholder = is_outward & (excess > _PLACEHOLDER)
+    return _robust_fit(system, target, trust * ~is_placeholder) if is_placeholder.any() else solution
+
+
+def _robust_fit(
+    system: sparse.csr_array, target: np.ndarray, trust: np.ndarray, may_be_large: np.ndarray | bool = False
+) -> np.ndarray:
+    weights = trust * np.where(may_be_large, 0.01, 1.0)
     for _ in range(_REWEIGHTINGS):
         weighted = system.T @ sparse.diags_array(weights)
         normal = weighted @ system + 1e-6 * sparse.eye_array(system.shape[1])
         solution = spsolve(sparse.csc_array(normal), weighted @ target)
-        weights = trust / np.maximum(np.abs(system @ solution - target) / 2, 1)
+        excess = system @ solution - target
+        weights = trust / np.maximum(np.abs(excess) / 2, 1) * np.where(may_be_large & (excess > 0), 0.03, 1.0)
     return solution
 
 

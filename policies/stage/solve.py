@@ -16,10 +16,13 @@ from policies.stage import backends, host
 from policies.stage.answers import Answers, Queries, Status
 from policies.stage.derivative import differentiable
 from policies.stage.program import StageProgram
+from policies.stage.quadratic_models import choose
 
 BACKENDS = ("auto", "simplex", "interior", "highs")
 INTERIOR_ROWS = 150
-"""Above this many rows, the dense normal equations lose to the sparse library solver."""
+"""Under a curved stage cost, the dense normal equations lose to Clarabel above this many rows."""
+SMOOTH_SIMPLEX_ROWS = 1000
+"""Under a smooth value, the simplex's dense inverse loses to the libraries above this many rows."""
 
 
 class Solution(NamedTuple):
@@ -60,13 +63,17 @@ def choose_backend(program: StageProgram, value: ValueFunction, backend: str = "
         raise InputError(unknown("back end", backend, BACKENDS))
     if not smoothing >= 0 or (smoothing and backend not in ("auto", "interior")):
         raise InputError(f"smoothing must be 0, or positive with the back end 'interior'; got {smoothing}, {backend!r}")
-    if backend == "simplex" and not (isinstance(value, Planes) and program._is_linear):
-        raise InputError("the back end 'simplex' needs linear costs and a piecewise-linear value; use 'interior'")
+    if backend == "simplex" and not program._is_linear:
+        raise InputError("the back end 'simplex' needs a stage with linear costs; use 'interior' or 'highs'")
     if backend != "auto":
         return backend
-    if isinstance(value, Planes) and not smoothing:
+    if smoothing:
+        return "interior"
+    if isinstance(value, Planes):
         return host.host_backend(program)
-    return "interior" if smoothing or program.n_rows <= INTERIOR_ROWS else "highs"
+    if program._is_linear:
+        return "simplex" if program.n_rows <= SMOOTH_SIMPLEX_ROWS else "highs"
+    return "interior" if program.n_rows <= INTERIOR_ROWS else "highs"
 
 
 def solve(
@@ -131,7 +138,7 @@ def _solve(program: StageProgram, backend: str, barrier: float, stack: ValueFunc
     )
     status = jnp.where(is_valid, answers.status, int(Status.FAILED))
     solution = unscale(program, queries.structure, differentiable(program, stack, queries, answers, barrier))
-    numbers = backends.choose(status <= int(Status.FALLBACK), solution[:-1], (jnp.nan,) * (len(solution) - 1))
+    numbers = choose(jnp, status <= int(Status.FALLBACK), solution[:-1], (jnp.nan,) * (len(solution) - 1))
     return Solution._make(array.reshape(batch + array.shape[1:]) for array in (*numbers, status))
 
 
@@ -159,8 +166,8 @@ def _answer(program: StageProgram, backend: str, barrier: float, stack: ValueFun
         if backend == "interior":
             return backends.planes_by_interior(program, stack, queries, barrier)
         return backends.on_host(program, stack, queries, backend)
-    if backend == "highs":
-        return backends.smooth_by_library(program, stack, queries, jnp.ones(len(queries.node), dtype=bool))
+    if backend != "interior":
+        return backends.smooth_on_host(program, stack, queries, backend)
     if barrier:
         return backends.by_interior(program, stack, queries, barrier)
     return backends.smooth_by_interior(program, stack, queries)

@@ -5,26 +5,37 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from policies.stage.answers import Queries
 from policies.stage.program import Data, StageProgram
+
+# Up to this many entries, zeros included, a dense product is the faster.
+_DENSE = 20_000
+
+
+def _product(matrix: sparse.csr_array, vectors: jax.Array) -> jax.Array:
+    if matrix.shape[0] * matrix.shape[1] <= _DENSE:
+        return matrix.toarray() @ vectors
+    own = matrix.tocoo()
+    return jax.ops.segment_sum(own.data[:, None] * vectors[own.col], own.row, matrix.shape[0])
 
 
 class Matrix(NamedTuple):
     """A batch of matrices that share most entries.
 
-    `shared` (n_rows, n_columns) is a NumPy constant. Each problem adds its own `entries` (n_own, batch) at the
+    `shared` (n_rows, n_columns) is a constant. Each problem adds its own `entries` (n_own, batch) at the
     constant positions `rows` and `columns`. The columns listed in `fixed` never move.
     """
 
-    shared: np.ndarray
+    shared: sparse.csr_array
     rows: np.ndarray
     columns: np.ndarray
     fixed: np.ndarray
-    entries: jax.Array
+    entries: Any
 
     def times(self, vectors: jax.Array) -> jax.Array:
-        product = self.shared @ vectors
+        product = _product(self.shared, vectors)
         return product.at[self.rows].add(self.entries * vectors[self.columns]) if len(self.rows) else product
 
     @property
@@ -33,13 +44,13 @@ class Matrix(NamedTuple):
 
     @property
     def magnitudes(self) -> "Matrix":
-        return self._replace(shared=np.abs(self.shared), entries=jnp.abs(self.entries))
+        return self._replace(shared=abs(self.shared), entries=jnp.abs(self.entries))
 
     def gather(self, rows: np.ndarray, columns: np.ndarray) -> Any:
         """The entries at `rows` and `columns`, with a last axis of the batch's length, or of 1 if all are shared."""
         position = np.full(self.shared.shape, -1)
         position[self.rows, self.columns] = np.arange(len(self.rows))
-        own, shared = position[rows, columns], self.shared[rows, columns][..., None]
+        own, shared = position[rows, columns], self.shared.toarray()[rows, columns][..., None]
         return jnp.where(own[..., None] >= 0, self.entries[own], shared) if (own >= 0).any() else shared
 
 
@@ -91,8 +102,9 @@ def standard_form(program: StageProgram, queries: Queries) -> Form:
     # An empty constant in a program makes XLA lose track of its callbacks (jaxlib 0.10), so there is always one slack.
     slack_rows = slack_rows if slack_rows.size else np.zeros(1, dtype=int)
     varies = program._varies.matrix
-    shared = program._sparse_matrix(np.where(varies, 0.0, program._split(program._base[0]).matrix)).toarray()
-    shared = np.hstack([shared, np.eye(program.n_rows)[:, slack_rows]])
+    shared = program._sparse_matrix(np.where(varies, 0.0, program._split(program._base[0]).matrix))
+    shared = sparse.hstack([shared, sparse.eye_array(program.n_rows, format="csc")[:, slack_rows]], format="csr")
+    shared.eliminate_zeros()
     zeros = jnp.zeros((len(slack_rows), len(queries.node)))
     slack_upper = jnp.asarray(np.where(program._is_inequality[:, slack_rows], np.inf, 0.0))[queries.structure].T
     incoming = (queries.state / program._state_scale[None]).T
@@ -120,8 +132,7 @@ def with_planes(form: Form, slopes: jax.Array, intercepts: jax.Array, is_used: j
     """
     (n_planes, n_states, count) = slopes.shape
     (n_rows, n_columns) = form.matrix.shared.shape
-    shared = np.pad(form.matrix.shared, ((0, n_planes), (0, 1 + n_planes)))
-    shared[n_rows:, n_columns + 1 :] = np.eye(n_planes)
+    shared = sparse.block_diag([form.matrix.shared, sparse.eye_array(n_planes, 1 + n_planes, k=1)], format="csr")
     entries = jnp.where(is_used[:, None], jnp.concatenate([slopes, -jnp.ones((n_planes, 1, count))], axis=1), 0.0)
     matrix = Matrix(
         shared,
@@ -148,5 +159,5 @@ def with_planes(form: Form, slopes: jax.Array, intercepts: jax.Array, is_used: j
 def with_slacks(form: Form, known: jax.Array) -> jax.Array:
     """Complete a point of which only the leading columns are `known`; the rest are slacks."""
     padded = jnp.pad(known, ((0, len(form.cost) - len(known)), (0, 0)))
-    slacks = form.matrix.shared[:, len(known) :].T @ (form.rhs - form.matrix.times(padded))
+    slacks = _product(form.matrix.shared[:, len(known) :].T, form.rhs - form.matrix.times(padded))
     return jnp.concatenate([known, jnp.clip(slacks, form.lower[len(known) :], form.upper[len(known) :])])

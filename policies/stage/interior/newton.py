@@ -90,7 +90,7 @@ class Factors(NamedTuple):
 
 def factorise(matrix: Matrix, block: jax.Array, diagonal: jax.Array, is_pinned: jax.Array) -> Factors:
     """Prepare to `solve_newton` with the Hessian `diag(diagonal) + block`, holding the pinned columns still."""
-    size, n_rows = len(block), len(matrix.shared)
+    size, n_rows = len(block), matrix.shared.shape[0]
     moves = ~is_pinned[:size]
     full_block = jnp.where(moves[:, None] & moves[None], block + np.eye(size)[..., None] * diagonal[None, :size], 0.0)
     block_root = inverse_root(full_block)
@@ -103,7 +103,7 @@ def factorise(matrix: Matrix, block: jax.Array, diagonal: jax.Array, is_pinned: 
 
 def _weighted_gram(matrix: Matrix, weights: jax.Array, skipped: int) -> jax.Array:
     """`A @ diag(weights) @ A.T` without the first `skipped` columns, computing only what can be nonzero."""
-    pattern = matrix.shared != 0
+    pattern = matrix.shared.toarray() != 0
     pattern[matrix.rows, matrix.columns] = True
     pattern[:, :skipped] = pattern[:, matrix.fixed] = False
     n_rows = len(pattern)

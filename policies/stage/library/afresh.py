@@ -29,7 +29,7 @@ def solve_afresh(program: StageProgram, structure: int, data: Data, future: Futu
         if answer := certified(program, structure, data, future, attempt):
             return answer
         reasons.append(attempt.status)
-        if reasons == [Status.INFEASIBLE] * 2:
+        if reasons in ([Status.INFEASIBLE] * 2, [Status.UNBOUNDED] * 2):
             break
     reason = next((status for status in reasons if status in (Status.INFEASIBLE, Status.UNBOUNDED)), Status.FAILED)
     return Answers(np.nan, np.nan, np.nan, np.nan, np.nan, -1, np.nan, reason)

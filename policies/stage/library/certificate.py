@@ -17,6 +17,10 @@ class Future(NamedTuple):
     hessian: np.ndarray | None = None
 
     @classmethod
+    def zero(cls, n_states: int) -> "Future":
+        return cls(np.zeros((1, n_states)), np.zeros(1))
+
+    @classmethod
     def of(cls, program: StageProgram, table: PlaneTable, node: int) -> "Future":
         count, cost = table.count[node], program._scales.cost
         slopes = table.slopes[node, : program.n_states, :count].T * (program._state_scale / cost)

@@ -88,6 +88,10 @@ class WarmModel:
         self.highs.setOptionValue("simplex_scale_strategy", 0)
         self.highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
 
+    def expect_new_costs(self) -> None:
+        """Let HiGHS take the primal simplex whenever only the costs have changed."""
+        self.highs.setOptionValue("simplex_strategy", 0)
+
     def _without_incoming(self, data: Data) -> Data:
         program, own = self.program, self._is_incoming
         moved = np.bincount(program._rows[own], data.matrix[own] * data.lower[program._columns[own]], program.n_rows)

@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from policies.stage.answers import Answers, PlaneTable, Queries, empty_answers, store
+from fitting.closed_form import ClosedForm
+from policies.stage.answers import Answers, PlaneTable, Queries, Status, empty_answers, store
 from policies.stage.library.afresh import solve_afresh
 from policies.stage.library.certificate import Future, certified
+from policies.stage.library.decomposition import decompose
 from policies.stage.library.linear import BARRIER_ROWS, Start, WarmModel
 from policies.stage.program import StageProgram
 from policies.stage.threads import thread_map
@@ -22,13 +24,15 @@ _LONGEST_RUN = 16
 
 
 class Run(NamedTuple):
-    """Queries of one node and structure."""
+    """Queries of one structure, and of one node unless the value is `smooth`, when `future` is zero."""
 
     future: Future
     queries: Queries
     start: Start | None
+    smooth: ClosedForm | None = None
 
 
+Table = PlaneTable | ClosedForm
 Finished = tuple[Answers, Start | None]
 RunAll = Callable[[Sequence[Run]], list[Finished]]
 
@@ -63,19 +67,25 @@ def solve_run(program: StageProgram, run: Run, idle: list[tuple[Future, WarmMode
                 model.update(data)
             if run.start and not is_ready:
                 model.begin_from(run.start, run.future)
-            answer = certified(program, structure, data, run.future, model.solve(run.future))
+            if run.smooth is None:
+                answer = certified(program, structure, data, run.future, model.solve(run.future))
+            else:
+                answer = decompose(model, data, run.smooth, run.queries.node[index])
         model, is_ready = model if answer else None, True
-        is_fallback = answer is None and program._is_linear
-        store(answers, index, answer or solve_afresh(program, structure, data, run.future), is_fallback)
+        if answer is None and run.smooth is not None:
+            answers.status[index] = Status.FAILED
+        else:
+            is_fallback = answer is None and program._is_linear
+            store(answers, index, answer or solve_afresh(program, structure, data, run.future), is_fallback)
     if model is not None and idle is not None:
         idle.append((run.future, model))
     return answers, model.as_start() if model else None
 
 
 def solve_in_runs(
-    program: StageProgram, table: PlaneTable, queries: Queries, memory: Memory, run_all: RunAll | None = None
+    program: StageProgram, table: Table, queries: Queries, memory: Memory, run_all: RunAll | None = None
 ) -> Answers:
-    """Certified answers to `queries`, of which those of one node should be adjacent."""
+    """Answers to `queries`, of which those of one node should be adjacent. Under a smooth value some may be FAILED."""
     answers = empty_answers(program, len(queries.node))
 
     def solve(spans: list[tuple[int, int]]) -> None:
@@ -92,7 +102,7 @@ def solve_in_runs(
     if program.n_rows > BARRIER_ROWS:
         solve(list(itertools.pairwise(range(len(queries.node) + 1))))
         return answers
-    changes = np.flatnonzero(np.diff(queries.node) | np.diff(queries.structure)) + 1
+    changes = np.flatnonzero(np.diff(queries.node) * isinstance(table, PlaneTable) | np.diff(queries.structure)) + 1
     groups = list(itertools.pairwise([0, *changes.tolist(), len(queries.node)]))
     # Where no basis is known, one query finds it for all the others.
     is_cold = [memory.start(queries.node[first], queries.structure[first]) is None for first, _ in groups]
@@ -107,7 +117,10 @@ def _spans(first: int, stop: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise(np.unique(np.linspace(first, stop, count + 1).astype(int)).tolist()))
 
 
-def _run(program: StageProgram, table: PlaneTable, queries: Queries, memory: Memory, first: int, stop: int) -> Run:
+def _run(program: StageProgram, table: Table, queries: Queries, memory: Memory, first: int, stop: int) -> Run:
     node = queries.node[first]
     own = Queries._make(array[first:stop] for array in queries)
-    return Run(Future.of(program, table, node), own, memory.start(node, queries.structure[first]))
+    start = memory.start(node, queries.structure[first])
+    if isinstance(table, ClosedForm):
+        return Run(Future.zero(program.n_states), own, start, table)
+    return Run(Future.of(program, table, node), own, start)

@@ -18,12 +18,13 @@ from policies.stage.simplex.basis import (
     set_slack_basis,
     transform_column,
 )
-from policies.stage.simplex.certificate import certify
+from policies.stage.simplex.certificate import certify, is_infeasible
 from policies.stage.simplex.layout import (
     AT_LOWER,
     BASIC,
     DUALS,
     INVERSE,
+    KERNEL_OPTIONS,
     PRIMAL,
     PRIMAL_TOLERANCE,
     Basis,
@@ -39,13 +40,13 @@ from policies.stage.simplex.slots import admit_plane, highest_plane, write_slot
 RUN_LENGTH = 128
 """The basis is dropped at every multiple of this index, so that threads can split a batch without changing it."""
 
-_EVERYTHING = INVERSE + 1
-_AIM = 1e-2 * TOLERANCE
-_SOLVED, _FAILED = int(Status.SOLVED), int(Status.FAILED)
+EVERYTHING = INVERSE + 1
+AIM = 1e-2 * TOLERANCE
+SOLVED, _INFEASIBLE, _FAILED = int(Status.SOLVED), int(Status.INFEASIBLE), int(Status.FAILED)
 
 
 @kernel
-def _load(layout: Layout, problem: Problem, queries: Queries, index: int) -> int:
+def load(layout: Layout, problem: Problem, queries: Queries, index: int) -> int:
     """Write query `index` over the last one of the same structure. Returns the worst that the change spoils."""
     structure, spoiled = queries.structure[index], PRIMAL
     target, source = layout.target[structure], layout.source[structure]
@@ -64,14 +65,29 @@ def _load(layout: Layout, problem: Problem, queries: Queries, index: int) -> int
 
 
 @kernel
-def _is_finite(layout: Layout, problem: Problem) -> bool:
-    """Comparisons with a NaN bound all fail, which would look like feasibility."""
+def sign_off(layout: Layout, problem: Problem, answers: Answers, index: int, error: float, is_refuted: bool) -> int:
+    """Set the status of answer `index`, and return 1 unless it is solved. `is_refuted` is a proof of infeasibility."""
+    # Comparisons with a NaN bound all fail, which would look like feasibility.
     total = 0.0
     for k in range(len(problem.parameters_seen)):
         total += problem.parameters_seen[k]
     for axis in range(layout.n_states):
         total += problem.lower[layout.n_states + axis]
-    return abs(total) < np.inf
+    status = SOLVED if error <= TOLERANCE else _INFEASIBLE if is_refuted else _FAILED
+    answers.status[index] = status if abs(total) < np.inf else _FAILED
+    return 1 * (answers.status[index] != SOLVED)
+
+
+@kernel
+def load_afresh(layout: Layout, problem: Problem, basis: Basis, queries: Queries, index: int) -> None:
+    """Query `index`, with the slack basis."""
+    for k in range(len(problem.flat)):
+        problem.flat[k] = layout.base[queries.structure[index], k]
+    load(layout, problem, queries, index)
+    for column in range(len(basis.side)):
+        basis.side[column] = BASIC if column > layout.n_columns else AT_LOWER
+        basis.point[column] = 0.0
+    set_slack_basis(layout, basis)
 
 
 @kernel
@@ -79,17 +95,11 @@ def _start_cold(
     layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, table: PlaneTable, queries: Queries, index: int
 ) -> None:
     """The slack basis, but with the epigraph on the plane that is highest at the incoming state."""
-    for k in range(len(problem.flat)):
-        problem.flat[k] = layout.base[queries.structure[index], k]
-    _load(layout, problem, queries, index)
+    load_afresh(layout, problem, basis, queries, index)
     for slot in range(len(problem.slot_plane)):
         problem.slot_plane[slot] = -1
-    for column in range(len(basis.side)):
-        basis.side[column] = BASIC if column > layout.n_columns else AT_LOWER
-        basis.point[column] = 0.0
     plane, _ = highest_plane(layout, table, queries.node[index], problem.lower[layout.n_states :], scratch.heights)
     write_slot(layout, problem, table, queries.node[index], plane, np.int64(0))
-    set_slack_basis(layout, basis)
     basis.side[basis.basic[layout.n_rows]] = AT_LOWER
     transform_column(layout, problem, basis, layout.n_columns, scratch.pivot_column)
     exchange(basis, layout.n_rows, layout.n_columns, scratch.pivot_column)
@@ -127,15 +137,20 @@ def _solve_range(
     stop: int,
     stride: int,
 ) -> int:
-    n_failed, error = 0, np.inf
+    n_failed = 0
     for index in range(start, stop):
         node = queries.node[index]
-        is_warm = error <= TOLERANCE and index % RUN_LENGTH != 0 and node == queries.node[index - 1]
+        is_warm = (
+            index > start
+            and answers.status[index - 1] == SOLVED
+            and index % RUN_LENGTH != 0
+            and node == queries.node[index - 1]
+        )
         is_warm = is_warm and queries.structure[index] == queries.structure[index - 1]
-        spoiled = _load(layout, problem, queries, index) if is_warm else _EVERYTHING
+        spoiled = load(layout, problem, queries, index) if is_warm else EVERYTHING
         # A doubtful answer is polished from a fresh inverse, then sought from a cold start, then polished again.
         for attempt in range(4):
-            if spoiled == _EVERYTHING or (spoiled == INVERSE and not refactor(layout, problem, basis, scratch)):
+            if spoiled == EVERYTHING or (spoiled == INVERSE and not refactor(layout, problem, basis, scratch)):
                 _start_cold(layout, problem, basis, scratch, table, queries, index)
             if spoiled >= DUALS:
                 compute_reduced_costs(layout, problem, basis, scratch)
@@ -147,12 +162,11 @@ def _solve_range(
                     restore_rows(layout, problem, basis, scratch)
                     height = _iterate(layout, problem, basis, scratch, table, node)
             error = certify(layout, problem, basis, scratch, height, answers, index)
-            if error <= (TOLERANCE if attempt else _AIM):
+            is_refuted = np.isnan(height) and is_infeasible(layout, problem, basis, scratch)
+            if is_refuted or error <= (TOLERANCE if attempt else AIM):
                 break
-            spoiled = _EVERYTHING if attempt == 1 else INVERSE
-        error = error if _is_finite(layout, problem) else np.inf
-        answers.status[index] = _SOLVED if error <= TOLERANCE else _FAILED
-        n_failed += error > TOLERANCE
+            spoiled = EVERYTHING if attempt == 1 else INVERSE
+        n_failed += sign_off(layout, problem, answers, index, error, is_refuted)
         for axis in range(layout.n_states if stride and index + stride < stop else 0):
             queries.state[index + stride, axis] = answers.primal[index, axis] * layout.state_scale[axis]
     return n_failed
@@ -172,11 +186,12 @@ def _solve_batch(
     )
 
 
-def cached_with_simplex(function: Callable, *other_sources: Path) -> Any:
+def cached_with_simplex(function: Callable, *other_sources: Path, allocates: bool = True) -> Any:
     """`function` compiled. Numba's cache watches only its own file, so it is named after the kernels' sources too."""
     sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[1] / "answers.py", *other_sources]
     function.__qualname__ += hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
-    return numba.njit(nogil=True, cache=True)(function)
+    options: dict[str, Any] = {} if allocates else KERNEL_OPTIONS | {"no_cpython_wrapper": False}
+    return numba.njit(nogil=True, cache=True, **options)(function)
 
 
 solve_batch = cached_with_simplex(_solve_batch)

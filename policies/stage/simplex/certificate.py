@@ -1,9 +1,13 @@
-"""The check of a simplex answer. It reads only the problem's data and the answer, never the basis inverse."""
+"""The check of a simplex answer. It trusts only the problem's data, never the basis inverse."""
 
 import numpy as np
 
 from policies.stage.answers import Answers
-from policies.stage.simplex.layout import Basis, Layout, Problem, Scratch, kernel
+from policies.stage.simplex.layout import Basis, Layout, Problem, Scratch, kernel, shared_kernel
+from policies.stage.simplex.pivot import choose_leaving
+
+# A narrower miss may be a state that rounding left a hair outside, which is for the fallback to judge.
+_CLEAR_MISS = 1e-5
 
 
 @kernel
@@ -58,3 +62,27 @@ def _write(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, ans
     for slot in range(len(problem.slot_plane)):
         answers.planes[index, slot] = problem.slot_plane[slot]
         answers.shares[index, slot] = basis.reduced[layout.n_columns + 1 + layout.n_rows + slot]
+
+
+@shared_kernel
+def is_infeasible(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch) -> bool:
+    """Whether the inverse's row on which the pivots stopped gives a constraint that no point within bounds meets."""
+    position = choose_leaving(problem, basis)
+    if position < 0:
+        return False
+    entries, side, size, heaviest = scratch.reduced, 0.0, 0.0, 0.0
+    for column in range(len(entries)):
+        entries[column] = 0.0
+    for row in range(len(problem.rhs)):
+        weight = basis.inverse[position, row]
+        side, size = side + weight * problem.rhs[row], size + abs(weight) * (1.0 + abs(problem.rhs[row]))
+        for k in range(layout.row_start[row], layout.row_start[row + 1]):
+            entries[layout.row_column[k]] += weight * problem.entries[k]
+            heaviest = max(heaviest, abs(weight * problem.entries[k]))
+    least = most = 0.0
+    for column in range(len(entries)):
+        entry, lower, upper = entries[column], problem.lower[column], problem.upper[column]
+        if abs(entry) > 1e-13 * heaviest:
+            least += entry * (lower if entry > 0.0 else upper)
+            most += entry * (upper if entry > 0.0 else lower)
+    return least - side > _CLEAR_MISS * size or side - most > _CLEAR_MISS * size

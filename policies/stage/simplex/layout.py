@@ -15,14 +15,16 @@ from policies.stage.program import StageProgram
 from policies.stage.structure import Part
 
 # These kernels never allocate. Without reference counting on their many arrays they run several times faster.
-kernel: Any = numba.njit(  # type: ignore[call-overload]
-    _nrt=False,
-    forceinline=True,
-    error_model="numpy",
-    fastmath={"contract", "reassoc"},
-    no_cpython_wrapper=True,
-    no_cfunc_wrapper=True,
-)
+KERNEL_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc"},
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+kernel: Any = numba.njit(forceinline=True, **KERNEL_OPTIONS)
+shared_kernel: Any = numba.njit(**KERNEL_OPTIONS)
+"""For a long kernel that is called from several places, where inlining would only slow compilation."""
 
 PRIMAL_TOLERANCE = 1e-9
 DUAL_TOLERANCE = 1e-9
@@ -108,10 +110,10 @@ def as_float(bits: int) -> Any:
     return np.int64(bits).view(np.float64)
 
 
-def lay_out(program: StageProgram) -> Layout:
-    """Add the slots and slacks to `program`."""
+def lay_out(program: StageProgram, has_planes: bool) -> Layout:
+    """Add the slots and slacks to `program`. Without planes there are no slots, and the epigraph is held at zero."""
     n_states, n_rows, n_columns = program.n_states, program.n_rows, program.n_columns
-    height = n_rows + n_slots(n_states)
+    height = n_rows + n_slots(n_states) * has_planes
     width = n_columns + 1 + height
     slot_rows = np.arange(n_rows, height)
     rows = np.concatenate([program._rows, np.repeat(slot_rows, n_states + 1), np.arange(height)])
@@ -138,7 +140,7 @@ def lay_out(program: StageProgram) -> Layout:
     base[:, moved] = program._base
     base[:, constant] = program._base[:, -1]
     base[:, place[-height:]] = 1
-    base[:, [cost + n_columns, lower + n_columns, upper + n_columns]] = 1, -np.inf, np.inf
+    base[:, [cost + n_columns, lower + n_columns, upper + n_columns]] = (1, -np.inf, np.inf) if has_planes else 0
     base[:, upper + n_columns + 1 : constant] = np.inf
     base[:, upper + n_columns + 1 : upper + n_columns + 1 + n_rows] = np.where(program._is_inequality, np.inf, 0)
     spoils = np.full(len(moved), PRIMAL, dtype=np.uint8)

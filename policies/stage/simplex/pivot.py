@@ -71,7 +71,9 @@ def _least(keys: np.ndarray) -> Any:
 
 
 @kernel
-def _choose_entering(layout: Layout, problem: Problem, scratch: Scratch, violation: float) -> tuple[int, int]:
+def _choose_entering(
+    layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, violation: float
+) -> tuple[int, int]:
     """The bound-flipping ratio test with Harris's tolerance.
 
     Passes breakpoints for as long as flipping their columns leaves some `violation`, and takes the largest pivot among
@@ -84,7 +86,7 @@ def _choose_entering(layout: Layout, problem: Problem, scratch: Scratch, violati
             column, ratio = key & layout.index_mask, as_float(key & ~layout.index_mask)
             size = abs(scratch.pivot_row[column])
             limit = min(limit, ratio + DUAL_TOLERANCE / size)
-            relief += size * (problem.upper[column] - problem.lower[column])
+            relief += np.inf if basis.side[column] == FREE else size * (problem.upper[column] - problem.lower[column])
             if size > best_size:
                 best, best_size = column, size
             scratch.passed[end], scratch.keys[column], end = column, _TAKEN, end + 1
@@ -122,7 +124,7 @@ def pivot(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, posi
         scratch.pivot_row[column] = 0.0
     subtract_rows(layout, problem, basis.inverse[position], scratch.pivot_row)
     _rank_candidates(layout, basis, scratch, 1.0 if is_low else -1.0)
-    entering, n_flips = _choose_entering(layout, problem, scratch, abs(bound - basis.point[leaving]))
+    entering, n_flips = _choose_entering(layout, problem, basis, scratch, abs(bound - basis.point[leaving]))
     if entering < 0:
         return False
     if n_flips:

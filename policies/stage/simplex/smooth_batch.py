@@ -1,0 +1,165 @@
+"""A batch of linear stages with smooth values: dual pivots to feasibility, then descent, each from the last basis."""
+
+import numpy as np
+
+from fitting.closed_form import ClosedForm
+from policies.stage.answers import TOLERANCE, Answers, Queries
+from policies.stage.simplex.basis import compute_reduced_costs, refactor, restore_rows
+from policies.stage.simplex.batch import (
+    AIM,
+    EVERYTHING,
+    RUN_LENGTH,
+    SOLVED,
+    cached_with_simplex,
+    load,
+    load_afresh,
+    sign_off,
+)
+from policies.stage.simplex.certificate import certify, is_infeasible
+from policies.stage.simplex.descent import descend, price_state
+from policies.stage.simplex.direction import Search, allocate_search
+from policies.stage.simplex.layout import (
+    AT_LOWER,
+    AT_UPPER,
+    BASIC,
+    DUAL_TOLERANCE,
+    DUALS,
+    FIXED,
+    FREE,
+    INVERSE,
+    Basis,
+    Layout,
+    Problem,
+    Scratch,
+    allocate,
+    kernel,
+)
+from policies.stage.simplex.pivot import choose_leaving, pivot
+from policies.stage.simplex.smooth_value import Local, allocate_local, compute_hessian, evaluate
+
+# A column is not sent to a bound beyond this, in scaled units: coming back would cost digits.
+_NEAR = 1e4
+
+
+@kernel
+def _place_columns(problem: Problem, basis: Basis) -> None:
+    """Make the basis dual feasible. Where no near bound does that, the cost is bent instead, until descent starts."""
+    for column in range(len(basis.side)):
+        side, reduced = basis.side[column], basis.reduced[column]
+        lower, upper, value = problem.lower[column], problem.upper[column], basis.point[column]
+        is_up = reduced < -DUAL_TOLERANCE or (side == AT_UPPER and reduced <= DUAL_TOLERANCE)
+        if side == BASIC:
+            continue
+        if lower >= upper:
+            side, value = FIXED, lower
+        elif side == FREE and lower < value < upper:
+            reduced = 0.0
+        elif abs(upper) < _NEAR and (is_up or not abs(lower) < _NEAR):
+            side, value, reduced = AT_UPPER, upper, -abs(reduced)
+        elif abs(lower) < _NEAR:
+            side, value, reduced = AT_LOWER, lower, abs(reduced)
+        else:
+            side, value, reduced = FREE, min(max(value, lower), upper), 0.0
+        basis.side[column], basis.point[column], basis.reduced[column] = side, value, reduced
+
+
+@kernel
+def _reach_feasibility(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch) -> bool:
+    _place_columns(problem, basis)
+    restore_rows(layout, problem, basis, scratch)
+    for _ in range(200 + 20 * len(basis.basic)):
+        position = choose_leaving(problem, basis)
+        if position < 0:
+            return True
+        if not pivot(layout, problem, basis, scratch, position):
+            break
+    return False
+
+
+@kernel
+def _keep_superbasic(basis: Basis, search: Search, count: int) -> int:
+    """Strike from the list the columns that dual pivots have moved."""
+    kept = 0
+    for place in range(count):
+        if basis.side[search.columns[place]] == FREE:
+            search.columns[kept], kept = search.columns[place], kept + 1
+    return kept
+
+
+@kernel
+def _read_own_costs(problem: Problem, search: Search) -> None:
+    for axis in range(len(search.own_costs)):
+        search.own_costs[axis] = problem.cost[axis]
+
+
+@kernel
+def _load_next(layout: Layout, problem: Problem, search: Search, local: Local, queries: Queries, index: int) -> int:
+    """`load`, keeping the last gradient as the outgoing state's price, under which the basis is still dual feasible."""
+    for axis in range(layout.n_states):
+        problem.cost[axis] = search.own_costs[axis]
+    spoiled = load(layout, problem, queries, index)
+    _read_own_costs(problem, search)
+    price_state(problem, search, local)
+    return spoiled
+
+
+def _solve_range(given: tuple, memory: tuple, start: int, stop: int) -> None:
+    layout, form, queries, answers = Layout(*given[0]), ClosedForm(*given[1]), Queries(*given[2]), Answers(*given[3])
+    problem, basis, scratch = Problem(*memory[0]), Basis(*memory[1]), Scratch(*memory[2])
+    search, local = Search(*memory[3]), Local(*memory[4])
+    count = 0
+    for index in range(start, stop):
+        member = queries.node[index]
+        is_warm = index > start and answers.status[index - 1] == SOLVED and index % RUN_LENGTH != 0
+        is_warm = is_warm and queries.structure[index] == queries.structure[index - 1]
+        spoiled = _load_next(layout, problem, search, local, queries, index) if is_warm else EVERYTHING
+        # A doubtful answer is polished from a fresh inverse, then sought from a cold start, then polished again.
+        for attempt in range(4):
+            if spoiled == EVERYTHING or (spoiled == INVERSE and not refactor(layout, problem, basis, scratch)):
+                load_afresh(layout, problem, basis, queries, index)
+                _read_own_costs(problem, search)
+                evaluate(form, member, problem.lower[layout.n_states :], local)
+                price_state(problem, search, local)
+                count = 0
+            if spoiled >= DUALS:
+                compute_reduced_costs(layout, problem, basis, scratch)
+            value = np.nan
+            if _reach_feasibility(layout, problem, basis, scratch):
+                count = _keep_superbasic(basis, search, count)
+                value, count = descend(layout, problem, basis, scratch, search, form, member, local, count)
+            error = certify(layout, problem, basis, scratch, 0.0 * value, answers, index)
+            is_refuted = np.isnan(value) and is_infeasible(layout, problem, basis, scratch)
+            if is_refuted or error <= (TOLERANCE if attempt else AIM):
+                break
+            spoiled = EVERYTHING if attempt == 1 else INVERSE
+        for axis in range(layout.n_states):
+            answers.cost[index] -= local.gradient[axis] * answers.primal[index, axis]
+        answers.future[index] = form.level[member] + value
+        sign_off(layout, problem, answers, index, error, is_refuted)
+
+
+def _expand(form: tuple, member: int, state: np.ndarray, memory: tuple) -> float:
+    named, local = ClosedForm(*form), Local(*memory)
+    value = named.level[member] + evaluate(named, member, state, local)
+    compute_hessian(named, member, local)
+    return value
+
+
+# Memory is allocated in Python, since one more compiled layer around the kernels would take seconds to compile.
+_compiled_range = cached_with_simplex(_solve_range, allocates=False)
+_compiled_expand = cached_with_simplex(_expand, allocates=False)
+
+
+def solve_smooth_batch(
+    layout: tuple, form: ClosedForm, queries: Queries, answers: Answers, start: int, stop: int
+) -> None:
+    """Answer the queries from `start` to `stop`. `form` is scaled, and `filled`."""
+    named = Layout(*layout)
+    memory = *allocate.py_func(named, 0), allocate_search(named), allocate_local(form)
+    _compiled_range(tuple(map(tuple, (layout, form, queries, answers))), tuple(map(tuple, memory)), start, stop)
+
+
+def expand(form: ClosedForm, member: int, state: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """One member's value, gradient and Hessian at `state`."""
+    local = allocate_local(form)
+    return _compiled_expand(tuple(form), int(member), state.copy(), tuple(local)), local.gradient, local.hessian

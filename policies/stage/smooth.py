@@ -1,0 +1,105 @@
+"""Batches of stage problems under values in closed form, in NumPy: on the simplex, on HiGHS, or by Clarabel."""
+
+import itertools
+
+import numpy as np
+
+from fitting.closed_form import ClosedForm
+from policies.stage import quadratic_models
+from policies.stage.answers import Answers, Queries, Status, blank_unsolved, empty_answers, store
+from policies.stage.host import simplex_layout
+from policies.stage.library.afresh import solve_afresh
+from policies.stage.library.certificate import Future
+from policies.stage.library.runs import Memory, solve_in_runs
+from policies.stage.program import StageProgram
+from policies.stage.simplex.batch import RUN_LENGTH
+from policies.stage.simplex.smooth_batch import expand, solve_smooth_batch
+from policies.stage.simplex.smooth_value import filled
+from policies.stage.threads import thread_map
+
+DECOMPOSED_STATES = 16
+"""With more states than this, a decision takes so many vertices that Clarabel beats HiGHS (docs/performance.md)."""
+
+# Runs times rows squared, for one task of a thread.
+_TASK_WORK = 400
+
+
+def solve_smooth(
+    program: StageProgram, form: ClosedForm, queries: Queries, backend: str, memory: Memory | None = None
+) -> Answers:
+    """Certified answers under the scaled `form`, which `queries.node` indexes. Alike neighbours make it faster.
+
+    `backend` is "simplex", "highs", or "clarabel", which is also the fallback from the others.
+    """
+    form, order = ClosedForm(*filled(form)), np.lexsort((queries.node, queries.structure))
+    queries = Queries._make(array[order] for array in queries)
+    if backend == "simplex":
+        answers = _by_simplex(program, form, queries)
+    elif backend == "highs" and program._is_linear and program.n_states <= DECOMPOSED_STATES:
+        answers = solve_in_runs(program, form, queries, memory or Memory())
+    else:
+        answers, backend = _by_clarabel(program, form, queries), "clarabel"
+    if backend != "clarabel" and (failed := np.flatnonzero(answers.status == Status.FAILED)).size:
+        again = _by_clarabel(program, form, Queries._make(array[failed] for array in queries))
+        store(answers, failed, again._replace(status=np.maximum(again.status, Status.FALLBACK)))
+    blank_unsolved(answers)
+    return answers if (np.diff(order) > 0).all() else Answers._make(array[order.argsort()] for array in answers)
+
+
+def solve_models(
+    program: StageProgram, backend: str, models: ClosedForm, queries: Queries, wanted: np.ndarray
+) -> Answers:
+    """`solve_smooth` with one of the `models` for each query, where `wanted`; zeros elsewhere."""
+    answers = Answers._make(map(np.zeros_like, empty_answers(program, len(wanted))))
+    if (rows := np.flatnonzero(wanted)).size:
+        own = Queries._make(array[rows] for array in queries)._replace(node=rows)
+        store(answers, rows, solve_smooth(program, models, own, backend))
+    return answers
+
+
+def _by_simplex(program: StageProgram, form: ClosedForm, queries: Queries) -> Answers:
+    answers = empty_answers(program, count := len(queries.node))
+    answers.planes.fill(-1)
+    answers.shares.fill(0)
+    arguments = simplex_layout(program, False), form, queries, answers
+    size = RUN_LENGTH * (1 + _TASK_WORK // program.n_rows**2)
+    thread_map(
+        lambda span: solve_smooth_batch(*arguments, *span), list(itertools.pairwise([*range(0, count, size), count]))
+    )
+    return answers
+
+
+def _by_clarabel(program: StageProgram, form: ClosedForm, queries: Queries) -> Answers:
+    answers = empty_answers(program, len(queries.node))
+    solve = _network_by_clarabel if form.first.size else _quadratic_by_clarabel
+
+    def answer(index: int) -> None:
+        store(answers, [index], solve(program, form, Queries._make(array[[index]] for array in queries)))
+
+    thread_map(answer, range(len(queries.node)))
+    return answers
+
+
+def _quadratic_by_clarabel(program: StageProgram, form: ClosedForm, query: Queries) -> Answers:
+    structure, member, parameters, state = (array[0] for array in query)
+    centre, slope, hessian = form.centre[member], form.slope[member], form.hessian[member]
+    level = form.level[member] + (hessian @ centre / 2 - slope) @ centre
+    future = Future((slope - hessian @ centre)[None], np.array([level]), hessian)
+    answers = empty_answers(program, 1)
+    store(answers, 0, solve_afresh(program, structure, program._data(structure, parameters, state), future))
+    return answers
+
+
+def _network_by_clarabel(program: StageProgram, form: ClosedForm, query: Queries) -> Answers:
+    def expansion(states: np.ndarray) -> tuple:
+        return expand(form, query.node[0], states[0])
+
+    newton = quadratic_models.Newton(
+        np,
+        quadratic_models.while_loop,
+        lambda trials: np.array([[expansion(states)[0]] for states in trials]),
+        lambda states: expansion(states)[1][None],
+        lambda states: expansion(states)[2][None],
+        lambda model, _: _quadratic_by_clarabel(program, model, query._replace(node=0 * query.node)),
+    )
+    return quadratic_models.minimise(newton, query.state / program._state_scale, np.ones(1, dtype=bool), False)

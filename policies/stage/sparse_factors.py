@@ -1,0 +1,125 @@
+"""Symmetric systems of one sparse pattern, by L D Lᵀ in a fixed order, in Numba.
+
+SuperLU takes ten times as long as the stage's solve, and QDLDL cannot be told the order that keeps this stable: the
+columns first, which makes the rest a Cholesky factorisation of the normal equations.
+"""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+# A pivot that has cancelled down to this share of its size belongs to a redundant row, which is skipped.
+_DEPENDENT = 1e-14
+# Straight, tied columns are given this curvature, and refinement removes the bias that it brings.
+_REGULARISATION = 1e-9
+_REFINEMENTS = 3
+
+
+class Pattern(NamedTuple):
+    """Unknown i is eliminated at `turn[i]`; the other fields count in turns.
+
+    Entry k, off the diagonal, couples `first[k]` with `second[k]`, and stands at `place[k]` among the factor's
+    entries, whose `starts` and `rows` go by column.
+    """
+
+    turn: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    place: np.ndarray
+    starts: np.ndarray
+    rows: np.ndarray
+
+
+def analyse(first: np.ndarray, second: np.ndarray, n_columns: int, size: int) -> Pattern:
+    """For entries that couple one of the leading `n_columns` unknowns, `first`, with a later one, `second`."""
+    links = sparse.csc_array((np.ones(len(first)), (second, first)), shape=(size, n_columns))
+    reach = links[n_columns:] + links[n_columns:] @ (links[:n_columns] + links[:n_columns].T)
+    normal = sparse.csc_array(reach @ reach.T + sparse.eye_array(size - n_columns))
+    turn = np.append(np.arange(n_columns), n_columns + splu(normal, "MMD_AT_PLUS_A").perm_c)
+    first, second = turn[first], turn[second]
+    below: list[set[int]] = [set() for _ in range(size)]
+    for column, row in zip(first.tolist(), second.tolist()):
+        below[column].add(row)
+    for own in below:
+        if own:
+            below[min(own)] |= own - {min(own)}
+    keys = np.array([column * size + row for column, own in enumerate(below) for row in sorted(own)], dtype=np.int64)
+    starts = np.searchsorted(keys, size * np.arange(size + 1))
+    return Pattern(turn, first, second, np.searchsorted(keys, first * size + second), starts, keys % size)
+
+
+@numba.njit(error_model="numpy")
+def _factorise(starts: np.ndarray, rows: np.ndarray, lower: np.ndarray, pivots: np.ndarray) -> None:
+    """In place. `pivots` end as their reciprocals, or zero where an unknown is skipped."""
+    sizes = np.abs(pivots)
+    for column in range(len(pivots)):
+        inverse = 1 / pivots[column] if abs(pivots[column]) > _DEPENDENT * sizes[column] else 0.0
+        pivots[column] = inverse
+        for k in range(starts[column], starts[column + 1]):
+            row, multiplier = rows[k], lower[k] * inverse
+            if multiplier != 0.0:
+                pivots[row] -= multiplier * lower[k]
+                sizes[row] = max(sizes[row], abs(pivots[row]))
+                target = starts[row]
+                for later in range(k + 1, starts[column + 1]):
+                    while rows[target] != rows[later]:
+                        target += 1
+                    lower[target] -= multiplier * lower[later]
+            lower[k] = multiplier
+
+
+@numba.njit(error_model="numpy")
+def _substitute(starts: np.ndarray, rows: np.ndarray, lower: np.ndarray, pivots: np.ndarray, side: np.ndarray) -> None:
+    for column in range(len(side)):
+        if pivots[column] != 0.0:
+            for k in range(starts[column], starts[column + 1]):
+                side[rows[k]] -= lower[k] * side[column]
+    for column in range(len(side) - 1, -1, -1):
+        total = side[column] * pivots[column]
+        if pivots[column] != 0.0:
+            for k in range(starts[column], starts[column + 1]):
+                total -= lower[k] * side[rows[k]]
+        side[column] = total
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def solve_all_sides(
+    pattern: tuple, entries: np.ndarray, diagonal: np.ndarray, stiffness: np.ndarray, sides: np.ndarray
+) -> np.ndarray:
+    """Solutions for `sides` (n_sides, batch, size), with `entries` (batch, n_entries) off the diagonal.
+
+    `diagonal` and `stiffness` (batch, n_columns) belong to the leading unknowns. The second is the size against which a
+    column is regularised, or zero to hold it still.
+    """
+    turn, first, second, place, starts, rows = pattern
+    n_columns, steps = diagonal.shape[1], np.empty_like(sides)
+    for query in range(len(entries)):
+        lower, pivots, own = np.zeros(len(rows)), np.zeros(len(turn)), entries[query]
+        for k in range(len(own)):
+            is_held = stiffness[query, first[k]] == 0.0 or (
+                second[k] < n_columns and stiffness[query, second[k]] == 0.0
+            )
+            lower[place[k]] += 0.0 if is_held else own[k]
+        for column in range(n_columns):
+            if stiffness[query, column] != 0.0:
+                pivots[column] = diagonal[query, column] + _REGULARISATION * stiffness[query, column]
+        _factorise(starts, rows, lower, pivots)
+        for side in range(len(sides)):
+            step, left = np.zeros(len(turn)), np.empty(len(turn))
+            for _ in range(1 + _REFINEMENTS):
+                for unknown in range(len(turn)):
+                    left[turn[unknown]] = sides[side, query, unknown]
+                for column in range(n_columns):
+                    left[column] -= diagonal[query, column] * step[column]
+                for k in range(len(own)):
+                    left[first[k]] -= own[k] * step[second[k]]
+                    left[second[k]] -= own[k] * step[first[k]]
+                _substitute(starts, rows, lower, pivots, left)
+                for unknown in range(len(turn)):
+                    step[unknown] += left[unknown]
+            for unknown in range(len(turn)):
+                steps[side, query, unknown] = step[turn[unknown]]
+    return steps
