@@ -9,7 +9,7 @@ from adp.model.compiled import Compiled
 from adp.model.diagnosis import require_solved
 from markov.paths import ENDED, Paths
 from policies.greedy import Rule, remembering
-from policies.stage.answers import Queries
+from policies.stage.answers import Queries, alike_in_turn
 from policies.stage.solve import Solution
 
 _FLOATS_AT_ONCE = 1_000_000
@@ -33,16 +33,6 @@ def decide(compiled: Compiled, rule: Rule, queries: Queries) -> Solution:
     return solution
 
 
-def _alike_in_turn(nodes: np.ndarray, outcome_ranks: np.ndarray, prospects: np.ndarray) -> np.ndarray:
-    """An order of the paths, node by node, in which neighbours share most of a basis.
-
-    Bands of `prospects`, the value that each expected, stand for alike states. Outcomes run up one and down the next.
-    """
-    count = len(nodes)
-    bands = prospects.argsort(kind="stable").argsort() * int(1 + count**0.5 / 2) // count
-    return np.lexsort((np.where(bands % 2, -outcome_ranks, outcome_ranks), bands, nodes))
-
-
 def walk(
     compiled: Compiled, rule: Rule, paths: Paths, watch: Callable[[Queries, Solution], None] | None = None
 ) -> Iterator[Step]:
@@ -53,7 +43,7 @@ def walk(
     ranks = np.zeros_like(paths.nodes) if paths.outcomes is None else compiled.outcome_rank[paths.outcomes]
     prospects = np.zeros(len(paths))
     for number, nodes in enumerate(paths.nodes.T):
-        rows = _alike_in_turn(nodes, ranks[:, number], prospects)
+        rows = alike_in_turn(nodes, ranks[:, number], prospects)
         rows = rows[nodes[rows] != ENDED]
         if not rows.size:
             return

@@ -53,7 +53,7 @@ class Compiled:
     @cached_property
     def outcome_effects(self) -> np.ndarray:
         """(n_values,) how much a unit of each random quantity moves the scaled data."""
-        return np.sum([abs(own).sum(axis=0) for own in self.program._maps], axis=0)[: self.graph.values.shape[1]]
+        return self.program._effects[: self.graph.values.shape[1]]
 
     @cached_property
     def outcome_rank(self) -> np.ndarray:

@@ -54,7 +54,7 @@ def fit_backward(
     sampler = Sampler.chosen(len(compiled.initial), sampling, grid, n_samples, draws)
     scout = keeping_values(compiled) if warm_start is None else as_stack(compiled, warm_start)
     sweeper = Sweeper(Region(compiled, np.random.default_rng([Stream.TRAINING, seed])), family, backend)
-    is_fixed = grid is not None or (sampler.kind != "visited" and not family.is_upper_bound)
+    is_fixed = sampler.shape is not None or (sampler.kind != "visited" and not family.is_upper_bound)
     run = _Run(sweeper, budget, sampler, fit_seconds, seed, is_fixed, may_resize=not is_fixed and n_samples is None)
     stopped_by = run.train(Greedy(compiled.program, scout), iterations)
     if run.best is None:

@@ -24,6 +24,10 @@ WIDE, LOOSE = 2.0, 1000.0
 """In reaches beyond the visits: a bound that a focused grid spends one point on, and one that is not sampled at all."""
 
 
+def sampling_kind(kind: str | None, grid: int | Sequence[int] | None) -> str:
+    return kind or ("visited" if grid is None else "grid")
+
+
 @dataclass(frozen=True)
 class Sampler:
     """`count` states on a "grid", in the "box" or near the "visited" ones, each with `draws` outcomes of each child.
@@ -46,15 +50,15 @@ class Sampler:
     def chosen(
         cls, n_states: int, kind: str | None, grid: int | Sequence[int] | None, count: int | None, draws: int | None
     ) -> Self:
-        kind = kind or ("visited" if grid is None else "grid")
+        kind = sampling_kind(kind, grid)
         if kind not in _KINDS:
             raise InputError(unknown("sampling", kind, _KINDS))
-        if grid is not None and (kind != "grid" or count is not None):
-            raise InputError(f"grid={grid} sets the samples, so leave out `n_samples` and any other `sampling`")
         require_count("draws", 1 if draws is None else draws)
         require_count("n_samples", 2 if count is None else count, least=2)
         usual = {"grid": 300, "box": max(384, 2 * (n_states + 1) * (n_states + 2)), "visited": max(128, 8 * n_states)}
-        sampler = cls(kind, count or usual[kind], draws, None if grid is None else _as_shape(grid, n_states))
+        sampler = cls(
+            kind, count or usual[kind], draws, None if grid is None or kind != "grid" else _as_shape(grid, n_states)
+        )
         if kind == "grid" and (size := sampler.size(n_states)) > MAX_GRID_POINTS:
             raise InputError(
                 f"a grid over {n_states} states would have {size:,} points, over the limit of "

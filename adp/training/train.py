@@ -12,6 +12,7 @@ from adp.training.backward import fit_backward
 from adp.training.baselines import state_indices, train_lookahead, train_myopic, train_schedule
 from adp.training.budget import Budget
 from adp.training.option_types import check_option, option_types
+from adp.training.sampling import sampling_kind
 from adp.training.sddp import train_cuts
 from adp.training.tuning import tune
 from fitting.family import ValueFunction
@@ -27,7 +28,7 @@ _START_SHARE = 0.4
 def _quadratic(
     problem: Problem, *, gradient_weight: float | None = None, states: Sequence[str] | None = None, **options: Any
 ) -> Policy:
-    is_papers = options.get("grid") is not None or options.get("sampling") in ("grid", "box")
+    is_papers = sampling_kind(options.get("sampling"), options.get("grid")) != "visited"
     weight = (0.0 if is_papers else GRADIENTS_ALONE) if gradient_weight is None else gradient_weight
     if not 0 <= weight < np.inf:
         raise InputError(f"gradient_weight must be zero or positive, not {weight!r}")

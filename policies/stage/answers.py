@@ -64,6 +64,16 @@ class Answers(NamedTuple):
     status: Any
 
 
+def alike_in_turn(nodes: np.ndarray, outcome_keys: np.ndarray, state_keys: np.ndarray) -> np.ndarray:
+    """An order of queries, node by node, in which neighbours share most of a basis. All arguments are (n,).
+
+    Bands of `state_keys` stand for alike states. Outcomes run up one band and down the next.
+    """
+    count = len(nodes)
+    bands = state_keys.argsort(kind="stable").argsort() * int(1 + count**0.5 / 2) // count
+    return np.lexsort((np.where(bands % 2, -outcome_keys, outcome_keys), bands, nodes))
+
+
 def n_slots(n_states: int) -> int:
     """At most n_states + 1 planes are active at a vertex, so one slot more is always free."""
     return n_states + 2

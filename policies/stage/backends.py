@@ -123,7 +123,7 @@ def smooth_on_host(program: StageProgram, stack: ValueFunction, queries: Queries
     if not has_closed_form(stack):
         return by_newton(program, stack, queries, backend, jnp.ones(len(queries.node), dtype=bool))
     form = closed_form(stack, program.n_states).in_units(program._state_scale, program._scales.cost)
-    solve = functools.partial(smooth.solve_smooth, program, backend=backend)
+    solve = functools.partial(smooth.solve_unordered, program, backend=backend)
     return call_host(solve, program, len(queries.node), form, queries)
 
 

@@ -114,6 +114,11 @@ class StageProgram:
         return self._split(varies)
 
     @cached_property
+    def _effects(self) -> np.ndarray:
+        """(n_parameters,) how much a unit of each moves the scaled data."""
+        return np.sum([abs(own).sum(axis=0) for own in self._maps], axis=0)
+
+    @cached_property
     def _is_linear(self) -> bool:
         return not (self._split(self._base[0]).curvature.any() or self._varies.curvature.any())
 

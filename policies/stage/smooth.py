@@ -6,7 +6,7 @@ import numpy as np
 
 from fitting.closed_form import ClosedForm
 from policies.stage import quadratic_models
-from policies.stage.answers import Answers, Queries, Status, blank_unsolved, empty_answers, store
+from policies.stage.answers import Answers, Queries, Status, alike_in_turn, blank_unsolved, empty_answers, store
 from policies.stage.host import simplex_layout
 from policies.stage.library.afresh import solve_afresh
 from policies.stage.library.certificate import Future
@@ -17,7 +17,7 @@ from policies.stage.simplex.smooth_batch import expand, solve_smooth_batch
 from policies.stage.simplex.smooth_value import filled
 from policies.stage.threads import thread_map
 
-DECOMPOSED_STATES = 16
+DECOMPOSED_STATES = 8
 """With more states than this, a decision takes so many vertices that Clarabel beats HiGHS (docs/performance.md)."""
 
 # Runs times rows squared, for one task of a thread.
@@ -44,6 +44,15 @@ def solve_smooth(
         store(answers, failed, again._replace(status=np.maximum(again.status, Status.FALLBACK)))
     blank_unsolved(answers)
     return answers if (np.diff(order) > 0).all() else Answers._make(array[order.argsort()] for array in answers)
+
+
+def solve_unordered(program: StageProgram, form: ClosedForm, queries: Queries, backend: str) -> Answers:
+    """`solve_smooth` for a batch in no useful order, as from JAX."""
+    order = alike_in_turn(
+        queries.node, queries.parameters @ program._effects, queries.state @ (1 / program._state_scale)
+    )
+    answers = solve_smooth(program, form, Queries._make(array[order] for array in queries), backend)
+    return Answers._make(array[order.argsort()] for array in answers)
 
 
 def solve_models(
