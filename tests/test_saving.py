@@ -9,6 +9,7 @@ from pathlib import Path
 import known
 import numpy as np
 import pytest
+from own_family import Bowl
 
 import adp
 
@@ -27,6 +28,14 @@ def test_a_policy_of_format_version_1_opens_whole_and_saves_again(name, tmp_path
     for own in (policy, adp.load_policy(tmp_path / "again.adp")):
         assert totals(own).mean() == pytest.approx(EXPECTED[name]["mean"], rel=1e-5)
         assert (own.name, own.training.predicted) == (name, EXPECTED[name]["predicted"])
+
+
+def test_a_policy_of_a_users_own_family_of_version_1_opens():
+    policy = adp.load_policy(SAMPLES / "own-family-v1.adp", known.three_stage_hydro(), family=Bowl.zero(1))
+    assert (policy.name, policy.training.predicted) == ("Bowl", 8308.646222460891)
+    assert totals(policy).mean() == pytest.approx(8333.333336623278, rel=1e-6)
+    with pytest.raises(adp.InputError, match="holds the family 'Bowl'"):
+        adp.load_policy(SAMPLES / "own-family-v1.adp")
 
 
 def test_a_case_file_and_a_sweep_part_of_version_1_open(tmp_path):

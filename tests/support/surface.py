@@ -1,0 +1,132 @@
+"""All that a program can rely on, as a tree of plain values: public names, commands, flags and JSON keys.
+
+`python tests/support/surface.py` prints it. tests/samples keeps that of each release.
+"""
+
+import dataclasses
+import enum
+import inspect
+import json
+import re
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import typer
+from typer.testing import CliRunner
+
+import adp
+from adp.cli import app
+
+SAMPLES = Path(__file__).parents[1] / "samples"
+OURS = ("adp", "fitting", "markov", "policies")
+CLASSES = ("myopic", "cuts", "quadratic", "neural", "tuned", "grid", "lookahead", "schedule")
+
+
+def shown(value):
+    return re.sub(r" at 0x\w+", "", repr(value))
+
+
+def signature(function):
+    """A positional parameter is pinned with its place."""
+    found = {}
+    for place, own in enumerate(inspect.signature(function).parameters.values()):
+        is_open = own.kind in (own.VAR_POSITIONAL, own.VAR_KEYWORD)
+        default = "optional" if is_open else "required" if own.default is own.empty else shown(own.default)
+        found[own.name] = f"{own.kind.name} {place if own.kind <= own.POSITIONAL_OR_KEYWORD else ''}: {default}"
+    return found
+
+
+def attributes_set(kind):
+    """Those that the methods of `kind` assign to `self`, which `dir` does not show."""
+    sources = [inspect.getsource(own) for own in kind.__mro__ if own.__module__.startswith(OURS)]
+    targets = " ".join(re.findall(r"(?m)^\s*(self\.[^=(\n]*)=", "\n".join(sources)))
+    return set(re.findall(r"self\.([a-z]\w*)", targets))
+
+
+def of_class(kind, public):
+    ours = [own for own in kind.__mro__ if own.__module__.startswith(OURS)]
+    names = {name for own in ours for name in [*vars(own), *getattr(own, "__annotations__", ())]} | attributes_set(kind)
+    special = ("__call__", "__len__", "__getitem__", "_repr_html_")
+    members = {}
+    for name in sorted(own for own in names if own in special or not own.startswith(("_", "model_", "set_"))):
+        member = getattr(kind, name, None)
+        members[name] = signature(member) if inspect.isroutine(member) and callable(member) else {}
+    found = {"members": members, "bases": {own.__name__: True for own in kind.__mro__[1:] if own in public}}
+    if issubclass(kind, enum.Enum):
+        return found | {"values": {own.name: own.value for own in kind}}
+    if hasattr(kind, "model_fields"):
+        fields = {
+            name: "required" if own.is_required() else shown(own.default) for name, own in kind.model_fields.items()
+        }
+        return found | {"parameters": fields, "section": kind.section}
+    is_plain = not issubclass(kind, BaseException) and (
+        dataclasses.is_dataclass(kind) or kind.__init__ is not object.__init__ or issubclass(kind, tuple)
+    )
+    return found | ({"parameters": signature(kind)} if is_plain else {})
+
+
+def names():
+    spaces = {"adp": adp, "adp.power": adp.power, "adp.testing": adp.testing}
+    everything = {f"{key}.{name}": getattr(space, name) for key, space in spaces.items() for name in space.__all__}
+    public = [ValueError, UserWarning, tuple, *filter(inspect.isclass, everything.values())]
+    return {
+        name: of_class(own, public) if inspect.isclass(own) else signature(own) if inspect.isfunction(own) else {}
+        for name, own in everything.items()
+    }
+
+
+def options():
+    """Each policy class's, from the error that lists them."""
+    listed = {}
+    for name in CLASSES:
+        output = CliRunner().invoke(app, ["train", "uruguay", "--policy", name, "--option", "?=1"]).output
+        listed[name] = dict.fromkeys(re.findall(r"'(\w+)'", output.partition(": [")[2]), True)
+    return listed
+
+
+def flags():
+    return {
+        name: {
+            own.opts[0] if own.param_type_name == "option" else f"argument {place}": (
+                "required"
+                if own.required
+                else f"{shown(own.default if own.default is None or type(own.default) in (int, float, bool) else str(own.default))} {own.secondary_opts} {own.multiple}"
+            )
+            for place, own in enumerate(command.params)
+        }
+        for name, command in typer.main.get_command(app).commands.items()
+    }
+
+
+def keys(tree):
+    if isinstance(tree, list):
+        return keys(tree[0]) if tree else {}
+    return {key: keys(value) for key, value in tree.items()} if isinstance(tree, dict) else {}
+
+
+def json_keys():
+    with tempfile.TemporaryDirectory() as folder:
+        flows = np.random.default_rng(0).lognormal(3, 0.4, (30, 12))
+        rows = [f"{1980 + year},{month + 1},{flow:.2f}" for (year, month), flow in np.ndenumerate(flows)]
+        (record := Path(folder) / "flows.csv").write_text("\n".join(["year,month,river", *rows]))
+        saved, few = f"{folder}/policy.adp", "--iterations 2 --paths 4"
+        commands = {
+            "compare": f"compare guatemala --policies myopic,cuts {few} --sensitivities --penalised-bound",
+            "train": f"train {SAMPLES / 'case-v1.toml'} --iterations 2 --out {saved}",
+            "simulate": f"simulate {saved} --paths 4",
+            "decide": f"decide {SAMPLES / 'cuts-v1.adp'} --observe inflow=50",
+            "sweep": f"sweep {SAMPLES / 'case-v1.toml'} {few}",
+            "cases": "cases",
+            "check": "check guatemala",
+            "fit-inflows": f"fit-inflows {record}",
+            "fit-inflows, autoregressive": f"fit-inflows {record} --model additive",
+        }
+        ends = {name: CliRunner().invoke(app, [*line.split(), "--json"]) for name, line in commands.items()}
+    return {name: keys(json.loads(ended.stdout)) for name, ended in ends.items()}
+
+
+PARTS = {"names": names, "options": options, "flags": flags, "json": json_keys}
+
+if __name__ == "__main__":
+    print(json.dumps({name: part() for name, part in PARTS.items()}, indent=1, sort_keys=True))
