@@ -132,3 +132,12 @@ def test_the_fallback_solves_a_stage_on_which_clarabel_cycles():
     reference = cp.Problem(cp.Minimize(cp.quad_form(point, hessian) / 2 + cost @ point), [matrix @ point == rhs])
     assert status == Status.SOLVED
     assert found @ hessian @ found / 2 + cost @ found == pytest.approx(reference.solve(cp.SCS, eps=1e-10), rel=1e-7)
+
+
+def test_the_callback_for_other_devices_gives_the_same(monkeypatch):
+    stage = RandomStage(5, n_cases=4)
+    value = stage.value("quadratic")[0]
+    expected = stage.solve(value).value
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    np.testing.assert_array_equal(stage.solve(value).value, expected)

@@ -8,7 +8,7 @@ import numpy as np
 from adp.model.problem import Problem
 from adp.model.scaling_check import warn_of_scaling
 from adp.policy import Policy
-from adp.training.backward import fit_backward
+from adp.training.backward import DEFAULT_SECONDS, fit_backward
 from adp.training.baselines import state_indices, train_lookahead, train_myopic, train_schedule
 from adp.training.budget import Budget
 from adp.training.option_types import check_option, option_types
@@ -40,12 +40,17 @@ def _quadratic(
     return fit_backward(problem, family, "quadratic", fit_seconds, **options)
 
 
-def _neural(problem: Problem, *, width: int = 16, steps: int = 600, seed: int = 0, **options: Any) -> Policy:
+def _neural(problem: Problem, *, width: int = 16, steps: int | None = None, seed: int = 0, **options: Any) -> Policy:
     require_count("width", width)
+    step_seconds = 5e-6 * width
+    if steps is None:
+        # The fits of one sweep may take a sixth of the budget.
+        seconds = min(options.get("time_limit") or np.inf, DEFAULT_SECONDS) / 6
+        steps = int(np.clip(seconds / step_seconds / problem._compiled.graph.n_nodes, 50, 600))
     require_count("steps", steps)
     family = Neural.zero(problem.program.n_states, width, steps, seed=seed)
     options.setdefault("draws", 4)
-    return fit_backward(problem, family, "neural", 5e-6 * steps * width, seed=seed, **options)
+    return fit_backward(problem, family, "neural", steps * step_seconds, seed=seed, **options)
 
 
 def _grid(problem: Problem, **options: Any) -> Policy:

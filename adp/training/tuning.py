@@ -48,7 +48,7 @@ def tune(
     iterations: int | None = None,
     batch_paths: int | None = None,
     validation_paths: int | None = None,
-    learning_rate: float = 0.02,
+    learning_rate: float | None = None,
     sharing: float = 0.15,
 ) -> Policy:
     """Improve `policy`'s value functions, and keep the iterate that is best on validation paths, the first included."""
@@ -58,6 +58,8 @@ def tune(
     affordable = min(budget.limit, DEFAULT_SECONDS) / path_seconds
     batch_paths = int(np.clip(affordable / 400, 8, 128)) if batch_paths is None else batch_paths
     validation_paths = int(np.clip(affordable / 40, 16, 1024)) if validation_paths is None else validation_paths
+    # Adam moves every weight alike, so their joint effect grows with the states that they sum over.
+    learning_rate = min(0.02, 0.1 / compiled.program.n_states) if learning_rate is None else learning_rate
     require_count("batch_paths", batch_paths, least=_SHARDS)
     require_count("validation_paths", validation_paths)
     if not (0 < learning_rate < np.inf and 0 <= sharing < np.inf):

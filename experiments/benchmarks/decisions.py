@@ -150,17 +150,18 @@ def _against_peers(policy: adp.Policy, run: adp.Simulation) -> list[dict]:
 def crossover(quick: bool) -> list[dict]:
     """A decision under a quadratic value by each back end, as the stage grows by reservoirs or by load blocks."""
     rows = []
-    sizes = [(4, 1), (16, 1), (32, 1), (64, 1), (128, 1), (4, 30), (4, 100), (4, 300), (4, 600), (4, 1200)]
+    sizes = [(4, 1), (16, 1), (32, 1), (64, 1), (4, 15), (4, 30), (4, 60), (4, 150), (4, 300), (4, 600)]
     for is_curved, (n_reservoirs, n_blocks) in itertools.product((False, True), sizes[:2] if quick else sizes):
-        problem = cascades(n_reservoirs, 3, 10, n_blocks, is_curved)
-        n_rows, values = problem.program.n_rows, [_bowl(problem)] * 3
-        backends = ["highs"] + ["simplex"] * (not is_curved) + ["interior"] * (n_rows < 140)
+        problem = cascades(n_reservoirs, 2, 10, n_blocks, is_curved)
+        n_rows, values = problem.program.n_rows, [_bowl(problem)] * 2
+        backends = ["highs"] + ["simplex"] * (not is_curved) + ["interior"] * (n_rows + n_reservoirs < 110)
         if len(backends) > 1:
-            works = [functools.partial(adp.simulate, adp.greedy(problem, values, backend=own), 128) for own in backends]
-            in_turns(*works[1:], rounds=1)
+            works = [functools.partial(adp.simulate, adp.greedy(problem, values, backend=own), 64) for own in backends]
+            for own in backends:
+                adp.simulate(adp.greedy(problem, values, backend=own), 1)
             row = {"work": f"{n_reservoirs} reservoirs, {n_blocks} blocks" + ", curved" * is_curved, "rows": n_rows}
             times = zip(backends, in_turns(*works, rounds=1))
-            rows.append(row | {f"{name} µs": MILLION * seconds / 3 / 128 for name, (seconds, _) in times})
+            rows.append(row | {f"{name} µs": MILLION * seconds / 2 / 64 for name, (seconds, _) in times})
     return rows
 
 

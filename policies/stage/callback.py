@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
 from policies.stage.answers import Answers, empty_answers
 from policies.stage.program import StageProgram
@@ -16,9 +17,20 @@ from policies.stage.program import StageProgram
 def call_numpy(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arguments: jax.Array) -> jax.Array:
     """`function(*arguments)`, doubles of this `shape` from doubles. `vmap` gives every array a leading axis.
 
-    The callback may run on a thread where `jax.enable_x64` is not in scope, and JAX would then round its arrays to
-    float32. So doubles cross as pairs of 32-bit words.
+    On a CPU it works on XLA's own buffers. `pure_callback` would queue the copy of a large array for the very threads
+    that are waiting in callbacks, and can then deadlock (jaxlib 0.10).
     """
+    if jax.default_backend() != "cpu":
+        return _call_in_words(function, shape, *arguments)
+
+    def on_host(_: Any, result: Any, *given: Any) -> None:
+        np.asarray(result)[...] = function(*map(np.asarray, given))
+
+    return buffer_callback(on_host, jax.ShapeDtypeStruct(shape, float), vmap_method="expand_dims")(*arguments)
+
+
+def _call_in_words(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arguments: jax.Array) -> jax.Array:
+    """Doubles cross as pairs of 32-bit words, since JAX rounds them on a thread where `enable_x64` is not in scope."""
 
     def on_host(*words: jax.Array) -> np.ndarray:
         found = function(*(np.array(own, order="C").view(np.float64)[..., 0] for own in words))
@@ -30,7 +42,7 @@ def call_numpy(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arg
 
 
 def call_host(function: Callable[..., Answers], program: StageProgram, count: int, *arguments: Any) -> Answers:
-    """`call_numpy` for `count` answers. Each array costs a callback as much as ten solves, so all cross as one."""
+    """`call_numpy` for `count` answers. Each array adds to a callback's cost, so all cross as one."""
     given, tree = jax.tree.flatten(arguments)
     inward = [(array.shape, float if array.dtype == jnp.float64 else np.int64) for array in given]
     outward = [((count, *array.shape[1:]), array.dtype) for array in empty_answers(program, 1)]

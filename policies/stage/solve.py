@@ -19,10 +19,10 @@ from policies.stage.program import StageProgram
 from policies.stage.quadratic_models import choose
 
 BACKENDS = ("auto", "simplex", "interior", "highs")
-INTERIOR_ROWS = 150
-"""Under a curved stage cost, the dense normal equations lose to Clarabel above this many rows."""
+INTERIOR_SIZE = 100
+"""Under a curved stage cost, the dense normal equations lose to Clarabel above this many rows plus twice the states."""
 SMOOTH_SIMPLEX_ROWS = 1000
-"""Under a smooth value, the simplex's dense inverse loses to the libraries above this many rows."""
+"""Under a smooth value, the simplex's dense inverse is used up to this many rows (docs/performance.md)."""
 
 
 class Solution(NamedTuple):
@@ -73,7 +73,7 @@ def choose_backend(program: StageProgram, value: ValueFunction, backend: str = "
         return host.host_backend(program)
     if program._is_linear:
         return "simplex" if program.n_rows <= SMOOTH_SIMPLEX_ROWS else "highs"
-    return "interior" if program.n_rows <= INTERIOR_ROWS else "highs"
+    return "interior" if program.n_rows + 2 * program.n_states <= INTERIOR_SIZE else "highs"
 
 
 def solve(

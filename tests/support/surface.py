@@ -85,14 +85,15 @@ def options():
     return listed
 
 
+def flag(parameter):
+    default = parameter.default if isinstance(parameter.default, int | float | None) else str(parameter.default)
+    return "required" if parameter.required else f"{shown(default)} {parameter.secondary_opts} {parameter.multiple}"
+
+
 def flags():
     return {
         name: {
-            own.opts[0] if own.param_type_name == "option" else f"argument {place}": (
-                "required"
-                if own.required
-                else f"{shown(own.default if own.default is None or type(own.default) in (int, float, bool) else str(own.default))} {own.secondary_opts} {own.multiple}"
-            )
+            own.opts[0] if own.param_type_name == "option" else f"argument {place}": flag(own)
             for place, own in enumerate(command.params)
         }
         for name, command in typer.main.get_command(app).commands.items()
