@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: venv run test lint
+.PHONY: venv run test quick lint
 
 venv: .venv/installed
 
@@ -15,6 +15,9 @@ run: venv
 
 test: venv
 	$(BIN)/pytest -n 2 --dist loadfile
+
+quick: venv
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
 lint: venv
 	$(BIN)/ruff check .

@@ -5,4 +5,18 @@ The public names are listed in `__init__.pyi` and loaded on first use, so that i
 
 import lazy_loader
 
+from markov.handed import hand_down
+
+hand_down(
+    save_policy="adp.formats.saved.policies:save_policy",
+    load_policy="adp.formats.saved.policies:load_policy",
+    read_series="adp.formats.tables.series:read_series",
+    read_record="adp.formats.tables.records:read_record",
+    read_pypsa="adp.formats.pypsa.network:read_pypsa",
+    read_system="adp.cases.loading:read_system",
+    container_memory="adp.formats.reading:container_memory",
+    comparison_text="adp.report.summary:as_text",
+    comparison_html="adp.report.page:summary_html",
+)
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

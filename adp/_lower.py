@@ -6,20 +6,29 @@ from fitting.grid import Grid
 from fitting.neural import Neural
 from fitting.planes import Cuts, Planes
 from fitting.quadratic import Quadratic
-from markov.autoregression import Autoregression
-from markov.builders import graph_from_nodes, independent, markov_chain, scenario_tree
-from markov.chain import InflowChain
-from markov.clustering import cluster_paths
 from markov.errors import InputError
-from markov.forecast import ForecastErrors
-from markov.graph import Graph
-from markov.outcomes import Node, Outcomes
-from markov.paths import Paths
-from markov.products import product
-from markov.reading.records import read_record
-from markov.reading.series import read_series
-from markov.record import Record
-from markov.states import GivenStates, KMeansStates, PCAStates, SlowIndexStates, WeightedStates
-from policies.stage.answers import Status
-from policies.stage.program import StageProgram
+from markov.graphs.builders import graph_from_nodes, independent, markov_chain, scenario_tree
+from markov.graphs.clustering import cluster_paths
+from markov.graphs.graph import Graph
+from markov.graphs.outcomes import Node, Outcomes
+from markov.graphs.paths import Paths
+from markov.graphs.products import product
+from markov.records.autoregression import Autoregression
+from markov.records.chain import InflowChain
+from markov.records.forecast import ForecastErrors
+from markov.records.record import Record
+from markov.records.states import GivenStates, KMeansStates, PCAStates, SlowIndexStates, WeightedStates
+from policies.classes.cuts.risk import AVaR, Entropic, Expectation, RiskMeasure, WorstCase
+from policies.classes.cuts.stopping import BoundStalling, CertifiedGap, PereiraPinto, Progress, StoppingRule
+from policies.classes.train import train
+from policies.estimate import Estimate
+from policies.greedy import greedy
+from policies.policy import Decision, Policy
+from policies.problem.diagnosis import StageError
+from policies.problem.scaling_check import ScalingWarning
+from policies.rollout import Rollout, rollout
+from policies.simulation import Simulation, estimate_cost, simulate
+from policies.stage.program.handle import StageProgram
+from policies.stage.queries.answers import Status
 from policies.stage.solve import Solution, solve
+from policies.work.record import ConvergenceWarning, Gap, Training

@@ -16,16 +16,16 @@ import cvxpy as cp
 import jax
 import numpy as np
 
-from adp.evaluation.bounds import deterministic_equivalent
-from adp.evaluation.simulation import simulate
+from adp.analysis.bounds import deterministic_equivalent
+from adp.formats.saved.policies import load_policy
 from adp.model.problem import Problem
 from adp.model.stage import Stage, State
-from adp.saving.policies import load_policy
-from adp.training.baselines import greedy
-from adp.training.train import train
 from fitting.family import Samples, ValueFunction
 from fitting.planes import Planes
-from markov.builders import independent
+from markov.graphs.builders import independent
+from policies.classes.train import train
+from policies.greedy import greedy
+from policies.simulation import simulate
 
 __all__ = ["CHECKS"]
 

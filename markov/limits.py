@@ -2,9 +2,9 @@
 
 import os
 import sys
-from pathlib import Path
 
 from markov.errors import InputError
+from markov.handed import handed
 
 FILE_BYTES = 256 * 2**20
 ARCHIVE_BYTES = 8 * 2**30
@@ -30,10 +30,7 @@ def available_memory() -> float:
     import resource
 
     caps = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), resource.getrlimit(resource.RLIMIT_AS)[0]]
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        caps.append(int(text))
-    return min(cap for cap in caps if cap > 0)
+    return min(cap for cap in [*caps, handed("container_memory")()] if cap > 0)
 
 
 def check_memory(what: str, n_floats: float, advice: str) -> None:

@@ -1,42 +1,65 @@
-"""The interface of a decision rule, and the rule that is greedy on a value function."""
+"""The policy that is greedy on given values, and the values that merely break ties."""
 
-import dataclasses
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Sequence
 
-from fitting.family import ValueFunction
-from policies.stage.answers import Queries
-from policies.stage.eager import solve_all
-from policies.stage.library.runs import Memory
-from policies.stage.program import StageProgram
-from policies.stage.solve import Solution
+import numpy as np
 
+from fitting.family import ValueFunction, check_stack
+from fitting.planes import Planes
+from markov.door import inside
+from markov.errors import InputError, unknown
+from markov.graphs.outcomes import field_slices
+from policies.policy import Policy
+from policies.problem.base import BaseProblem
+from policies.problem.compiled import Compiled
+from policies.rule import Greedy
+from policies.stage.solve import choose_backend
+from policies.work.record import Training
 
-class Rule(Protocol):
-    """Decides a batch of stage problems of one program, in NumPy. `values` is a stack, with one member a node."""
+# Of the least cost in the stage: too small to outweigh it, yet far above the simplex's tolerance.
+_REWARD = 1e-5
 
-    @property
-    def values(self) -> ValueFunction: ...
-
-    def decide(self, queries: Queries) -> Solution: ...
-
-
-@dataclass(frozen=True, eq=False)
-class Greedy:
-    """Minimise the stage's cost plus the node's value of the outgoing state.
-
-    With a `memory`, HiGHS starts each batch where the last one ended, so ties may break by what was asked before.
-    """
-
-    program: StageProgram
-    values: ValueFunction
-    backend: str = "auto"
-    memory: Memory | None = None
-
-    def decide(self, queries: Queries) -> Solution:
-        return solve_all(self.program, self.values, queries, self.backend, self.memory)
+Values = Policy | ValueFunction | Sequence[ValueFunction]
 
 
-def remembering(rule: Rule) -> Rule:
-    """`rule` for one sequence of batches, each of which is much like the last."""
-    return dataclasses.replace(rule, memory=Memory()) if isinstance(rule, Greedy) else rule
+def as_stack(compiled: Compiled, values: Values) -> ValueFunction:
+    """One value function for each node, from a policy, a stack or a list."""
+    if isinstance(values, Sequence):
+        if not values:
+            raise InputError("the list of value functions is empty; give one for each node")
+        values = type(values[0]).stack(values)
+    stack = values.values if isinstance(values, Policy) else values
+    try:
+        check_stack(stack, compiled.graph.n_nodes, len(compiled.initial))
+    except ValueError as error:
+        raise InputError(f"these value functions do not fit {compiled.definition.name!r}: {error}") from None
+    return stack
+
+
+def greedy(problem: BaseProblem, values: Values, *, name: str = "greedy", backend: str = "auto") -> Policy:
+    """The policy that minimises each stage's cost plus `values`: a list or stack by node, or another policy's."""
+    stack = as_stack(inside(problem), values)
+    choose_backend(inside(problem).program, stack, backend)
+    return Policy(problem, name, Training(), Greedy(inside(problem).program, stack, backend))
+
+
+def keeping_values(compiled: Compiled) -> Planes:
+    """A stack that faintly rewards what is kept. A state without a stated worth counts by the share of its range."""
+    program, (lower, upper), worth = compiled.program, compiled.outgoing_box, compiled.definition.worth
+    span = upper.max(axis=0) - lower.min(axis=0)
+    worth = np.where(np.isnan(worth), 1 / np.where(span > 0, span, np.inf), worth)
+    costs = [program.data(index, program.typical, 0 * worth).cost for index in range(len(program.base))]
+    least = np.clip(np.abs(costs)[np.nonzero(costs)].min(initial=1.0), 1e-2, 1.0)
+    size = np.abs(worth * program.state_scale).max() or 1.0
+    slopes, n_nodes = -_REWARD * least * program.scales.cost / size * worth, len(lower)
+    return Planes(np.tile(slopes[:, None], (n_nodes, 1, 1)), np.zeros((n_nodes, 1)), np.ones(n_nodes, dtype=int))
+
+
+def state_indices(problem: BaseProblem, names: Sequence[str] | None) -> np.ndarray:
+    """The places in the state vector of whole states or single entries; all if `names` is None."""
+    everything = np.arange(len(problem.state_names))
+    known = {name: everything[part] for name, part in field_slices(inside(problem).original.states).items()}
+    known |= {name: everything[[index]] for index, name in enumerate(problem.state_names)}
+    for name in set(names or ()) - known.keys():
+        raise InputError(unknown("state", name, known))
+    return np.unique(np.concatenate([known[name] for name in names])) if names else everything

@@ -2,8 +2,10 @@ import os
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from random_graphs import random_graph, random_problem
 
 import adp
 
@@ -34,3 +36,9 @@ def x64():
 @pytest.fixture(scope="session")
 def uruguay():
     return adp.load_case("uruguay")
+
+
+@pytest.fixture(scope="module")
+def small():
+    problem = random_problem(random_graph("markov", np.random.default_rng(2)))
+    return problem, adp.deterministic_equivalent(problem), problem.graph.all_paths()

@@ -4,6 +4,7 @@ import os
 import tomllib
 from pathlib import Path
 
+from adp.formats.reading import read_text
 from markov.errors import InputError, unknown
 
 FOLDER = Path(__file__).parent
@@ -12,7 +13,7 @@ FOLDER = Path(__file__).parent
 def list_cases() -> dict[str, str]:
     """Each built-in case's name and description."""
     paths = sorted(FOLDER.glob("*.toml"), key=lambda path: path.stem)
-    heads = {path.stem: tomllib.loads(path.read_text("utf-8")) for path in paths}
+    heads = {path.stem: tomllib.loads(read_text(path)) for path in paths}
     return {name: head["description"] for name, head in heads.items() if "horizon" in head}
 
 

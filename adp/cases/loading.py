@@ -1,18 +1,23 @@
 """Any CASE of the command line as a problem."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from adp.cases.catalogue import case_path
+from adp.formats.casefile import read_case_file
+from adp.formats.sof.reading import read_sof
 from adp.model.problem import Problem
-from adp.model.sof.reading import read_sof
-from adp.power.casefile import read_system
-from adp.power.hydro import Hydro
-from adp.power.inflows import Inflows
+from adp.power.components.hydro import Hydro
+from adp.power.core.component import Component
+from adp.power.sources.inflows import Inflows
 from adp.power.system import System
 from markov.errors import InputError
-from markov.reading.files import PathLike
-from markov.record import Record
+from markov.handed import PathLike
+from markov.records.record import Record
+
+
+def read_system(case: PathLike, kinds: Sequence[type[Component]] = ()) -> System:
+    return read_case_file(case_path(case), kinds)
 
 
 def is_sof(case: PathLike) -> bool:

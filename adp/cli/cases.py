@@ -10,7 +10,9 @@ import adp
 from adp.cases.catalogue import FOLDER, case_path, list_cases
 from adp.cli import options as o
 from adp.cli.terminal import say, say_json
+from adp.formats.reading import read_bytes
 from markov.errors import InputError, unknown
+from policies.classes.table import BASELINE
 
 
 def cases(as_json: o.Json = False) -> None:
@@ -27,8 +29,8 @@ def init(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Write a commented case to start from, or a copy of a built-in one with its data files."""
-    from adp.files import require_unused, write_together
-    from adp.power.casefile import files_of
+    from adp.formats.casefile import files_of
+    from adp.formats.writing import require_unused, write_together
 
     if source is not None and source not in list_cases():
         raise InputError(unknown("case", source, list_cases()))
@@ -36,9 +38,9 @@ def init(
     main, *others = files_of(FOLDER / "template" / "case.toml" if source is None else case_path(source))
     if target.name in (own.name for own in others):
         raise InputError(f"the case needs another file named {target.name}; choose a different name")
-    contents = {target: main.read_bytes()} | {target.parent / own.name: own.read_bytes() for own in others}
+    contents = {target: read_bytes(main)} | {target.parent / own.name: read_bytes(own) for own in others}
     require_unused(
-        [path for path in contents if not (path.is_file() and path.read_bytes() == contents[path])], overwrite
+        [path for path in contents if not (path.is_file() and read_bytes(path) == contents[path])], overwrite
     )
     write_together(contents)
     say(f"Wrote {', '.join(map(os.fspath, contents))}", f"Next: adp check {target}, then adp compare {target}")
@@ -68,7 +70,7 @@ def check(
     facts |= {"stages": graph.n_stages, "nodes": graph.n_nodes, "outcomes": len(graph.values), "rows": program.n_rows}
     facts |= {"columns": program.n_columns, "states": problem.state_names, "random": list(graph.fields)}
     facts |= {"design": list(problem.design), "historical paths": len(problem.history or ()), "notes": problem.notes}
-    adp.simulate(adp.train(problem, "myopic"), 4)
+    adp.simulate(adp.train(problem, BASELINE), 4)
     if as_json:
         say_json(facts)
         return
@@ -92,7 +94,7 @@ def export(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Write a case as StochOptFormat, for other solvers."""
-    from adp.files import require_unused
+    from adp.formats.writing import require_unused
 
     require_unused([target], overwrite)
     adp.write_sof(o.load(case, inflows, columns, changes, False, None), target)

@@ -9,14 +9,17 @@ from typer import Option
 import adp
 from adp.cli import options as o
 from adp.cli.terminal import progress_bars, say, say_frame, say_json
+from markov.door import inside
 from markov.errors import InputError
+from policies.classes.table import DEFAULT_CLASS, DEFAULT_COMPARISON, policy_class
 
+_USUAL = ",".join(DEFAULT_COMPARISON)
 _RECORDED_FLOATS = 5_000_000
 
 
 def compare(
     case: o.Case = "uruguay",
-    policies: o.Policies = "myopic,quadratic,cuts",
+    policies: o.Policies = _USUAL,
     paths: o.NPaths = 1000,
     historical: o.Historical = False,
     inflows: o.Inflows = None,
@@ -35,7 +38,7 @@ def compare(
     as_json: o.Json = False,
 ) -> None:
     """Train several policies, and compare them on the same paths, beside perfect foresight."""
-    from adp.files import require_unused
+    from adp.formats.writing import require_unused
     from adp.report import folder, summary
 
     require_unused(folder.report_files(out) if out else [], overwrite)
@@ -71,9 +74,9 @@ def _worth_recording(problem: Any, n_steps: int) -> list[str]:
     """As many named quantities as fit a modest table, the generation mix and the prices first."""
     import math
 
-    from adp.evaluation.readout import choose_wanted
+    from policies.readout import choose_wanted
 
-    wanted = choose_wanted(problem._compiled, True)
+    wanted = choose_wanted(inside(problem), True)
     chosen = list[str]()
     room = _RECORDED_FLOATS // n_steps
     shapes = wanted.variables | {name: shape for name, shape in wanted.prices.items() if not name.endswith(" bound")}
@@ -87,11 +90,11 @@ def _extras(comparison: Any, sensitivities: bool, penalised_bound: bool) -> dict
     import pandas as pd
 
     extras, policies = {}, comparison.policies
-    valued = [name for name in comparison.ranking if policies[name].name not in ("myopic", "lookahead", "schedule")]
+    valued = [name for name in comparison.ranking if policy_class(policies[name].name).learns_values]
     if (sensitivities or penalised_bound) and not valued:
-        raise InputError("sensitivities and penalised bounds need a value function; add the policy cuts or quadratic")
+        raise InputError(f"sensitivities and penalised bounds need a value function; add the policy {DEFAULT_CLASS}")
     if sensitivities:
-        name = "cuts" if "cuts" in valued else valued[0]
+        name = min(valued, key=lambda name: policies[name].training.bound is None)
         extras["sensitivities"] = adp.sensitivities(policies[name], comparison.paths).reset_index().assign(policy=name)
     if penalised_bound:
         bounds = {

@@ -7,6 +7,7 @@ from typer import Option
 import adp
 from adp.cli import options as o
 from adp.cli.terminal import say, say_frame, say_json
+from markov.door import inside
 from markov.errors import InputError
 
 
@@ -22,13 +23,13 @@ def decide(
     """Decide one stage with a saved policy: the dispatch, the prices and the value of what is stored."""
     import pandas as pd
 
-    from adp.model.definition import entry_names
+    from policies.problem.definition import entry_names
 
     policy = adp.load_policy(policy_file)
-    problem, labels = policy.problem, policy.problem._definition.labels
+    problem, labels = policy.problem, inside(policy.problem).original.labels
     if stage and not state:
         raise InputError(f"after stage 0, give the state, as --state NAME=VALUE for each of {problem.state_names[:20]}")
-    incoming = _whole("--state", state, problem._definition.states, labels) or None
+    incoming = _whole("--state", state, inside(problem).original.states, labels) or None
     found = policy.decide(
         stage, incoming, _whole("--observe", observe, problem.graph.fields, labels), node=node, previous=previous
     )
@@ -58,7 +59,7 @@ def _whole(flag: str, items: list[str] | None, shapes: dict, labels: dict) -> di
     """The assignments, with those to single entries such as "storage[north]" gathered into arrays."""
     import numpy as np
 
-    from adp.model.definition import entry_names
+    from policies.problem.definition import entry_names
 
     given = o.assignments(flag, items)
     for name, shape in shapes.items():

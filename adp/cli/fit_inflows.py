@@ -24,10 +24,10 @@ def fit_inflows(
     """Fit hydrologic states, or an autoregression, to a record of inflows."""
     import pandas as pd
 
-    from markov.autoregression import FORMS, Autoregression
-    from markov.chain import InflowChain
-    from markov.reading.records import read_record
-    from markov.states import STATE_MODELS
+    from adp.formats.tables.records import read_record
+    from markov.records.autoregression import FORMS, Autoregression
+    from markov.records.chain import InflowChain
+    from markov.records.states import STATE_MODELS
 
     if model not in (*STATE_MODELS, *FORMS):
         raise InputError(unknown("model", model, [*STATE_MODELS, *FORMS]))

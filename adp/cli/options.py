@@ -8,14 +8,15 @@ from typer import Argument, Option
 
 import adp
 from markov.errors import InputError
+from policies.classes.table import CLASSES
 
 if TYPE_CHECKING:
-    from adp.model.problem import Problem
+    from policies.problem.base import BaseProblem
 
 Case = Annotated[
     str, Argument(metavar="CASE", help="A built-in name (see `adp cases`), a .toml file or a .sof.json file.")
 ]
-Policies = Annotated[str, Option(help="From myopic, cuts, quadratic, neural, tuned, grid, lookahead and schedule.")]
+Policies = Annotated[str, Option(help=f"From {', '.join(CLASSES)}.")]
 PolicyFile = Annotated[Path, Argument(metavar="POLICY", help="A file from `adp train --out`.")]
 Inflows = Annotated[Path | None, Option(help="A record of inflows to use in place of the case's own.")]
 Columns = Annotated[str | None, Option(help="Columns to read, renamed if needed: bonete=APORTE-BONETE,palmar")]
@@ -65,7 +66,7 @@ def listed(text: str) -> list[str]:
 
 def load(
     case: str, inflows: Path | None, columns: str | None, changes: list[str] | None, relax: bool, slack: float | None
-) -> "Problem":
+) -> "BaseProblem":
     fields = assignments("--set", changes) | ({} if columns is None else {"inflows.columns": column_names(columns)})
     problem = adp.load_case(case, inflows=inflows, changes=fields, relax=relax)
     return problem if slack is None else problem.with_slacks(slack)
@@ -73,7 +74,7 @@ def load(
 
 def training_options(policies: list[str], extra: list[str] | None, **common: Any) -> dict[str, dict[str, Any]]:
     """Each policy's options. One that names no policy goes to all that take it, and some must."""
-    from adp.training.train import options_of
+    from policies.classes.train import options_of
 
     allowed = {policy: list(options_of(policy)) for policy in policies}
     options: dict[str, dict[str, Any]] = {policy: {} for policy in policies}
@@ -89,7 +90,7 @@ def training_options(policies: list[str], extra: list[str] | None, **common: Any
     return options
 
 
-def history_of(problem: "Problem") -> Any:
+def history_of(problem: "BaseProblem") -> Any:
     if problem.history is None:
         raise InputError(
             f"{problem.name!r} has no history to replay: that needs inflows as its only uncertainty, "

@@ -31,7 +31,7 @@ def simulate(
     as_json: o.Json = False,
 ) -> None:
     """Replay a saved policy on model paths, on history, or on your own paths."""
-    from adp.files import require_unused
+    from adp.formats.writing import require_unused
 
     files = [out / name for name in ("totals.csv", "stages.csv", "results.json")] if out else []
     require_unused([*files, *([sof_result] if sof_result else [])], overwrite)
@@ -70,8 +70,8 @@ def _write_simulation(files: list[Path], simulation: Any, result: dict) -> None:
 
     import pandas as pd
 
-    from adp.files import write_together
-    from adp.json_trees import without_nan
+    from adp.formats.json_trees import without_nan
+    from adp.formats.writing import write_together
     from adp.report.tables import to_csv
 
     totals = pd.DataFrame({"total": simulation.totals}).rename_axis("path").reset_index()

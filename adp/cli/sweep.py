@@ -9,11 +9,12 @@ import adp
 from adp.cli import options as o
 from adp.cli.terminal import progress_bars, say, say_frame, say_json
 from markov.errors import InputError
+from policies.classes.table import DEFAULT_CLASS
 
 
 def sweep(
     cases: Annotated[list[str], Argument(metavar="CASE...", help="One or more cases.")],
-    policies: o.Policies = "cuts",
+    policies: o.Policies = DEFAULT_CLASS,
     vary: Annotated[list[str] | None, Option(metavar="QUANTITY=A,B,C", help="Values of a design quantity.")] = None,
     seeds: Annotated[int, Option(min=1, max=100_000, help="How many seeds, from 0.")] = 1,
     paths: o.NPaths = 1000,
@@ -27,7 +28,7 @@ def sweep(
     as_json: o.Json = False,
 ) -> None:
     """Run every combination of cases, design values, policies and seeds."""
-    from markov.outcomes import finite_array
+    from markov.graphs.outcomes import finite_array
 
     listed = [f"{name}=[{values}]" for name, _, values in (item.partition("=") for item in vary or [])]
     design = {

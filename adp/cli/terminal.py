@@ -8,7 +8,6 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import typer
@@ -17,9 +16,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from adp.progress import listening
+from adp.formats.writing import cache_folder
 from adp.report.text import printable
 from markov.errors import InputError
+from policies.work.progress import listening
 
 LINE_SECONDS = 15.0
 
@@ -35,7 +35,7 @@ def say(*items: Any, error: bool = False) -> None:
 
 
 def say_json(tree: Any) -> None:
-    from adp.json_trees import without_nan
+    from adp.formats.json_trees import without_nan
 
     print(json.dumps(without_nan(tree), indent=1))
 
@@ -102,9 +102,7 @@ def progress_bars() -> Iterator[None]:
 
 def _cache_compiled_code() -> None:
     """Keep JAX's compiled code between runs, unless the user has set its cache up, or no folder can be written."""
-    with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jax-adp" / "compiled"
-        folder.mkdir(parents=True, exist_ok=True)
+    if (folder := cache_folder()) is not None:
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 

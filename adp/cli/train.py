@@ -10,6 +10,7 @@ import adp
 from adp.cli import options as o
 from adp.cli.terminal import progress_bars, say, say_json
 from markov.errors import InputError, unknown
+from policies.classes.table import DEFAULT_CLASS, policy_class
 
 RiskText = Annotated[
     str | None,
@@ -38,7 +39,7 @@ def _risk(text: str | None) -> Any:
 
 def train(
     case: o.Case,
-    policy: Annotated[str, Option(help="The policy class.")] = "cuts",
+    policy: Annotated[str, Option(help="The policy class.")] = DEFAULT_CLASS,
     iterations: o.Iterations = None,
     time_limit: o.TimeLimit = None,
     gap: Annotated[float | None, Option(help="Stop once the relative gap is certified to be at most this.")] = None,
@@ -60,10 +61,12 @@ def train(
     as_json: o.Json = False,
 ) -> None:
     """Train one policy."""
-    from adp.files import require_unused
+    from adp.formats.writing import require_unused
+    from policies.work.record import summarise
 
-    if resume and (out is None or policy != "cuts"):
-        raise InputError("--resume needs --out FILE, and the policy cuts")
+    saves_itself = "checkpoint" in policy_class(policy).options
+    if resume and (out is None or not saves_itself):
+        raise InputError(f"--resume needs --out FILE, and a policy that keeps checkpoints, such as {DEFAULT_CLASS}")
     require_unused([out] if out else [], overwrite or resume)
     if resume and out and not out.exists():
         say(f"{out} does not exist yet, so training starts afresh.", error=True)
@@ -74,16 +77,16 @@ def train(
         "future_bound": future_bound,
         "client": scheduler,
     }
-    given |= {"stop": None if gap is None else adp.CertifiedGap(gap), "checkpoint": out if policy == "cuts" else None}
+    given |= {"stop": None if gap is None else adp.CertifiedGap(gap), "checkpoint": out if saves_itself else None}
     given["resume"] = out if resume and out and out.exists() else None
     options = o.training_options([policy], extra, **given)[policy]
     problem = o.load(case, inflows, columns, changes, relax, slack_penalty)
     with progress_bars():
         trained = adp.train(problem, policy, **{"seed": seed} | options)
-    if out and policy != "cuts":
+    if out and not saves_itself:
         trained.save(out)
     if as_json:
-        say_json({"case": problem.name, "policy": policy, "notes": problem.notes} | trained.training._summary())
+        say_json({"case": problem.name, "policy": policy, "notes": problem.notes} | summarise(trained.training))
     else:
         say(*_training_lines(trained), *problem.notes, *[f"Saved {out}"] * bool(out))
 

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from adp.model.compile import as_expression, compile_stage, is_unnamed, named_constraints
-from adp.model.definition import Definition
 from adp.model.stage import Stage, State
+from markov.door import inside
 from markov.errors import InputError, unknown
-from markov.graph import Graph
-from markov.outcomes import field_slices, finite_array
+from markov.graphs.graph import Graph
+from markov.graphs.outcomes import field_slices, finite_array
+from policies.problem.definition import Definition
 
 Stages = Stage | Sequence[Stage] | Mapping[str, Stage]
 
@@ -23,7 +24,7 @@ def assemble(
     if not states or len({state.name for state in states}) < len(states):
         raise InputError(f"give at least one state, each with its own name; got {[state.name for state in states]}")
     by_node = _by_node(stages, graph)
-    keys = list(zip(by_node, graph._is_leaf & (terminal is not None)))
+    keys = list(zip(by_node, inside(graph).is_leaf & (terminal is not None)))
     index = {key: position for position, key in enumerate(dict.fromkeys(keys))}
     node_model = np.array([index[key] for key in keys])
     sign = _sign([stage for stage, _ in index])
@@ -49,7 +50,7 @@ def assemble(
         for key, parameter in used[position].items():
             _check_parameter(where, parameter, shapes[names[key]], graph, nodes, arrays)
         models.append(compile_stage(where, stage, states, cost, sources))
-        if not graph._is_leaf[nodes].all():
+        if not inside(graph).is_leaf[nodes].all():
             _check_states_are_set(where, states, [cost, *_own_constraints(stage)])
     return Definition(
         graph,
@@ -57,7 +58,7 @@ def assemble(
         node_model,
         {state.name: state.initial.shape for state in states},
         np.concatenate([state.initial.ravel() for state in states]),
-        np.concatenate([state._worth.ravel() for state in states]),
+        np.concatenate([inside(state).worth.ravel() for state in states]),
         np.hstack([np.empty((graph.n_stages, 0)), *(array.reshape(len(array), -1) for array in arrays.values())]),
         data_shapes,
         np.concatenate([[], *(array.ravel() for array in design.values())]),
@@ -135,7 +136,7 @@ def _check_parameter(
     if name in graph.fields:
         for node in nodes[~graph.defined[nodes, list(graph.fields).index(name)]]:
             raise InputError(f"{where} uses {name!r}, but node {graph.names[node]!r} has no outcome for it")
-        values = graph.values[np.isin(graph._owners, nodes), field_slices(graph.fields)[name]]
+        values = graph.values[np.isin(inside(graph).owners, nodes), field_slices(graph.fields)[name]]
     elif name in data:
         values = data[name][graph.stages[nodes]]
     else:

@@ -11,11 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from adp.model.checks import check_stage, other_cones, refuse_cone
-from adp.model.definition import StageModel
 from adp.model.stage import Stage, State
+from markov.door import inside
 from markov.errors import InputError
-from policies.stage.curvature import diagonalised
-from policies.stage.structure import ONE, Part, Structure, Terms
+from policies.problem.definition import StageModel
+from policies.stage.program.curvature import diagonalised
+from policies.stage.program.structure import ONE, Part, Structure, Terms
 
 
 def as_expression(value: Any) -> cp.Expression:
@@ -33,7 +34,7 @@ def named_constraints(stage: Stage, states: Sequence[State]) -> dict[str, cp.Con
     own = stage.constraints
     if not isinstance(own, Mapping):
         own = {getattr(row, "label", None) or f"#{index}": row for index, row in enumerate(own)}
-    bounds = {name: bound for state in states for name, bound in state._bounds.items()}
+    bounds = {name: bound for state in states for name, bound in inside(state).bounds.items()}
     if len(own) < len(stage.constraints) or own.keys() & bounds.keys():
         raise InputError(f"two constraints share a name, among {[*own, *bounds]}; rename one")
     return {**own, **bounds}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import cvxpy as cp
 
 from adp.model.stage import State
-from markov.autoregression import Autoregression
+from markov.records.autoregression import Autoregression, initial_lags
 
 
 class InflowProcess:
@@ -25,7 +25,7 @@ class InflowProcess:
 
     def __init__(self, model: Autoregression, periods: Sequence[int] | None = None) -> None:
         self.graph = model.graph(periods)
-        lags = model._usual_lags(model._periods(periods)[0])
+        lags = initial_lags(model, periods)
         self.state = State("past inflow", lags.ravel(), worth=0)
         n_sites = lags.shape[1]
         past = cp.reshape(self.state.incoming, lags.shape, order="C")

@@ -2,13 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from markov.errors import InputError
-from markov.outcomes import finite_array
+from markov.graphs.outcomes import finite_array
+
+
+class StateTerms(NamedTuple):
+    """A state's worth, NaN for the default, and its bounds as constraints by name."""
+
+    worth: np.ndarray
+    bounds: dict[str, cp.Constraint]
 
 
 class State:
@@ -45,12 +53,11 @@ class State:
             raise InputError(f"state {name!r} must be a number or a vector, not of shape {self.initial.shape}")
         self.incoming = cp.Variable(self.initial.shape, name=f"{name} (incoming)")
         self.outgoing = cp.Variable(self.initial.shape, name=name)
-        self._worth = self._spread("worth", np.nan if worth is None else worth)
-        self._bounds: dict[str, cp.Constraint] = {}
+        self._inside = StateTerms(self._spread("worth", np.nan if worth is None else worth), {})
         for side, bound, sign in (("lower", lower, -1), ("upper", upper, 1)):
             if bound is not None:
                 limit = bound if isinstance(bound, cp.Expression) else self._spread(f"{side} bound", bound)
-                self._bounds[f"{name} {side} bound"] = sign * self.outgoing <= sign * limit
+                self._inside.bounds[f"{name} {side} bound"] = sign * self.outgoing <= sign * limit
 
     def _spread(self, what: str, value: ArrayLike) -> np.ndarray:
         try:

@@ -9,20 +9,21 @@ import numpy as np
 from pydantic import AfterValidator, InstanceOf, model_validator
 
 from adp.model.problem import Problem
-from adp.power.builder import Shared, StageBuilder
-from adp.power.component import Component
-from adp.power.horizon import Horizon
-from adp.power.network import Area
-from adp.power.schema import Table
-from adp.power.thermal import check_fuels
-from adp.power.uncertainty import Fitted, Source
-from adp.training.train import options_of
+from adp.power.components.network import Area
+from adp.power.components.thermal import check_fuels
+from adp.power.core.builder import Shared, StageBuilder, finish
+from adp.power.core.component import Component, blaming_field, values_of, varying_of
+from adp.power.core.horizon import Horizon
+from adp.power.core.schema import Table
+from adp.power.core.source import Fitted, Source, fit_source, sets_fields
 from markov import limits
-from markov.builders import independent
+from markov.door import inside
 from markov.errors import InputError, blaming, unknown
-from markov.graph import Graph
-from markov.outcomes import field_slices
-from markov.products import product
+from markov.graphs.builders import independent
+from markov.graphs.graph import Graph
+from markov.graphs.outcomes import field_slices
+from markov.graphs.products import product
+from policies.classes.train import options_of
 
 Extension = Callable[[StageBuilder], None]
 
@@ -94,72 +95,76 @@ class System(Table):
     def problem(self, *extensions: Extension) -> Problem:
         """Compile the system. Each of `extensions` is called on every distinct stage, to add constraints or costs."""
         with blaming(self.origin):
-            return self._problem(self._fit(), extensions)
+            return build_problem(self, fit_sources(self), extensions)
 
-    def _fit(self) -> dict[str, Fitted]:
-        """Every source, with its graph in the units of the fields that it sets."""
-        sources = [own for own in self.components if isinstance(own, Source)]
-        fits = [source._fit(self.horizon) for source in sources]
-        return {own.name: fit._replace(graph=self._bind(own, fit.graph)) for own, fit in zip(sources, fits)}
 
-    def _bind(self, source: Source, graph: Graph) -> Graph:
-        if graph.n_stages != self.horizon.stages:
-            raise InputError(
-                f"{source.section} {source.name!r} has {graph.n_stages} stages, and the horizon {self.horizon.stages}"
-            )
-        fields = dict(graph.fields)
-        parts = [np.empty((len(graph.values), 0))]
-        n_blocks = self.horizon.n_blocks
-        for key, columns in field_slices(graph.fields).items():
-            values, (name, _, field) = graph.values[:, columns], key.rpartition(".")
-            if source._sets_fields:
-                with source._blaming(f"values.{key}"):
-                    if not name:
-                        raise InputError('name the field as "component.field", in quotes')
-                    target = self.component(name)
-                    varying, base = target._varying(field), target._values(field, self.horizon)
-                    width = n_blocks if varying.per_block else 1
-                    if values.shape[1] not in (1, width):
-                        raise InputError(f"it has {values.shape[1]} values a stage; expected 1 or {width}")
-                    values = values * (base[graph.stages[graph._owners], :width] if source.relative else 1.0)
-                    if getattr(target, field) is None:
-                        raise InputError(
-                            f"give {target.section} {name!r} a usual {field}, for it to replace or multiply"
-                        )
-                    varying.check(values)
-                fields[key] = values.shape[1:] if values.shape[1] > 1 else ()
-            parts.append(values)
-        return dataclasses.replace(graph, values=np.hstack(parts), fields=fields)
+def fit_sources(system: System) -> dict[str, Fitted]:
+    """Every source, with its graph in the units of the fields that it sets."""
+    sources = [own for own in system.components if isinstance(own, Source)]
+    fits = [fit_source(source, system.horizon) for source in sources]
+    return {own.name: fit._replace(graph=_bind(system, own, fit.graph)) for own, fit in zip(sources, fits)}
 
-    def _problem(self, fits: dict[str, Fitted], extensions: Sequence[Extension] = (), commits: bool = False) -> Problem:
-        horizon, graphs = self.horizon, [fit.graph for fit in fits.values()]
-        limits.check_limit(
-            "components times blocks", len(self.components) * horizon.n_blocks, limits.NODES, "use fewer blocks"
+
+def _bind(system: System, source: Source, graph: Graph) -> Graph:
+    if graph.n_stages != system.horizon.stages:
+        raise InputError(
+            f"{source.section} {source.name!r} has {graph.n_stages} stages, and the horizon {system.horizon.stages}"
         )
-        limits.check_memory(
-            "the system's data", 8 * len(self.components) * horizon.block_hours.size, "use fewer stages or blocks"
-        )
-        graph = product(*graphs) if graphs else independent(None, horizon.stages)
-        shared = Shared(horizon, self._areas, graph.fields, commits, fitted=fits)
-        keys = np.column_stack([horizon.block_hours, *(own.variants(horizon) for own in self.components)])
-        _, firsts, variant = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        limits.check_limit("distinct stages", len(firsts), _MAX_VARIANTS, "use fewer different lengths of stage")
-        stages = [self._stage(StageBuilder(shared, first), extensions) for first in firsts]
-        return Problem(
-            [stages[index] for index in variant.ravel()],
-            list(shared.states.values()),
-            graph.discounted(horizon.discount),
-            data=shared.data,
-            name=self.name,
-            unit=self.currency,
-            notes=list(dict.fromkeys([*(note for fit in fits.values() for note in fit.notes), *self.notes])),
-            history=next(iter(fits.values())).history if len(fits) == 1 else None,
-            settings=self.settings,
-        )
+    fields = dict(graph.fields)
+    parts = [np.empty((len(graph.values), 0))]
+    n_blocks = system.horizon.n_blocks
+    for key, columns in field_slices(graph.fields).items():
+        values, (name, _, field) = graph.values[:, columns], key.rpartition(".")
+        if sets_fields(source):
+            with blaming_field(source, f"values.{key}"):
+                if not name:
+                    raise InputError('name the field as "component.field", in quotes')
+                target = system.component(name)
+                varying, base = varying_of(target, field), values_of(target, field, system.horizon)
+                width = n_blocks if varying.per_block else 1
+                if values.shape[1] not in (1, width):
+                    raise InputError(f"it has {values.shape[1]} values a stage; expected 1 or {width}")
+                values = values * (base[graph.stages[inside(graph).owners], :width] if source.relative else 1.0)
+                if getattr(target, field) is None:
+                    raise InputError(f"give {target.section} {name!r} a usual {field}, for it to replace or multiply")
+                varying.check(values)
+            fields[key] = values.shape[1:] if values.shape[1] > 1 else ()
+        parts.append(values)
+    return dataclasses.replace(graph, values=np.hstack(parts), fields=fields)
 
-    def _stage(self, stage: StageBuilder, extensions: Sequence[Extension]) -> Any:
-        for kind in sorted(dict.fromkeys(type(own) for own in self.components), key=lambda own: own.order):
-            kind.add_all([own for own in self.components if type(own) is kind], stage)
-        for extend in extensions:
-            extend(stage)
-        return stage._finish(self.objective == "profit")
+
+def build_problem(
+    system: System, fits: dict[str, Fitted], extensions: Sequence[Extension] = (), commits: bool = False
+) -> Problem:
+    horizon, graphs = system.horizon, [fit.graph for fit in fits.values()]
+    limits.check_limit(
+        "components times blocks", len(system.components) * horizon.n_blocks, limits.NODES, "use fewer blocks"
+    )
+    limits.check_memory(
+        "the system's data", 8 * len(system.components) * horizon.block_hours.size, "use fewer stages or blocks"
+    )
+    graph = product(*graphs) if graphs else independent(None, horizon.stages)
+    shared = Shared(horizon, system._areas, graph.fields, commits, fitted=fits)
+    keys = np.column_stack([horizon.block_hours, *(own.variants(horizon) for own in system.components)])
+    _, firsts, variant = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    limits.check_limit("distinct stages", len(firsts), _MAX_VARIANTS, "use fewer different lengths of stage")
+    stages = [_stage(system, StageBuilder(shared, first), extensions) for first in firsts]
+    return Problem(
+        [stages[index] for index in variant.ravel()],
+        list(shared.states.values()),
+        graph.discounted(horizon.discount),
+        data=shared.data,
+        name=system.name,
+        unit=system.currency,
+        notes=list(dict.fromkeys([*(note for fit in fits.values() for note in fit.notes), *system.notes])),
+        history=next(iter(fits.values())).history if len(fits) == 1 else None,
+        settings=system.settings,
+    )
+
+
+def _stage(system: System, stage: StageBuilder, extensions: Sequence[Extension]) -> Any:
+    for kind in sorted(dict.fromkeys(type(own) for own in system.components), key=lambda own: own.order):
+        kind.add_all([own for own in system.components if type(own) is kind], stage)
+    for extend in extensions:
+        extend(stage)
+    return finish(stage, system.objective == "profit")

@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from adp.evaluation.comparison import Comparison
-from adp.files import require_unused, write_together
-from adp.json_trees import without_nan
+from adp.analysis.comparison import Comparison
+from adp.formats.json_trees import without_nan
+from adp.formats.writing import remove, require_unused, write_together
 from adp.report.page import page
 from adp.report.plots import plots
 from adp.report.tables import tables, to_csv
-from markov.reading.files import PathLike
+from markov.handed import PathLike
 
 _TABLES = ("summary", "totals", "stages", "convergence", "sensitivities", "penalised-bounds")
 _PLOTS = ("costs", "distribution", "storage", "water-values", "generation", "prices", "convergence")
@@ -63,7 +63,5 @@ def write_with_extras(
     contents["report.html"] = page([comparison, *others], drawn, extras).encode()
     write_together({folder / name: content for name, content in contents.items()})
     # What is left of an earlier report would be taken for part of this one.
-    for path in report_files(folder):
-        if path.name not in contents:
-            path.unlink(missing_ok=True)
+    remove(path for path in report_files(folder) if path.name not in contents)
     return folder / "report.html"

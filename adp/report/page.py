@@ -8,10 +8,11 @@ from importlib.metadata import version
 
 import pandas as pd
 
-from adp.evaluation.comparison import Comparison
+from adp.analysis.comparison import Comparison
 from adp.report import summary
 from adp.report.plots import Plot
 from adp.report.text import printable
+from markov.door import inside
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -70,7 +71,7 @@ def _distance_to_bound(comparisons: Sequence[Comparison], penalised: Mapping[str
     model = next((own for own in comparisons if own.paths.outcomes is not None), None)
     if model is None:
         return []
-    sign = model.problem._definition.sign
+    sign = inside(model.problem).original.sign
     scale = summary.scale_of(model)
     best = model.ranking[0]
     bounds = {"perfect foresight": model.foresight.mean}

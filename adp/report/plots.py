@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from adp.evaluation.comparison import Comparison
+from adp.analysis.comparison import Comparison
 from adp.report.summary import objective_word, scale_of
 from adp.report.text import printable
 

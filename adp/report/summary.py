@@ -9,7 +9,7 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
-from adp.evaluation.comparison import Comparison
+from adp.analysis.comparison import Comparison
 from adp.report.text import Scale, printable
 
 

@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from adp.evaluation.comparison import Comparison
-from adp.evaluation.simulation import Simulation
+from adp.analysis.comparison import Comparison
 from adp.report.text import inert
+from policies.simulation import Simulation, recorded_columns
 
 
 def to_csv(frame: pd.DataFrame) -> bytes:
@@ -19,7 +19,7 @@ def to_csv(frame: pd.DataFrame) -> bytes:
 
 def stage_statistics(simulation: Simulation) -> pd.DataFrame:
     """The mean and the 10th, 50th and 90th percentiles over the paths, by kind, name and stage."""
-    columns, values = simulation._columns()
+    columns, values = recorded_columns(simulation)
     chances = simulation.paths.probabilities
     weights = np.where(np.isnan(values), 0.0, 1.0 if chances is None else chances[:, None, None])
     order = values.argsort(axis=0)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from fitting.closed_form import ClosedForm
-from policies.stage.answers import TOLERANCE, Answers, Status
+from policies.stage.queries.answers import TOLERANCE, Answers, Status
 
 _MAX_STEPS = 60
 _LENGTHS = 0.5 ** np.r_[0:6, 6:32:2]

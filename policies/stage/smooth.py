@@ -6,16 +6,16 @@ import numpy as np
 
 from fitting.closed_form import ClosedForm
 from policies.stage import quadratic_models
-from policies.stage.answers import Answers, Queries, Status, alike_in_turn, blank_unsolved, empty_answers, store
-from policies.stage.host import simplex_layout
-from policies.stage.library.afresh import solve_afresh
 from policies.stage.library.certificate import Future
-from policies.stage.library.runs import Memory, solve_in_runs
-from policies.stage.program import StageProgram
+from policies.stage.library.fallback import solve_from_nothing
+from policies.stage.library.warm_starts import Memory, solve_in_runs
+from policies.stage.linear import simplex_layout
+from policies.stage.program.scaled import Program
+from policies.stage.queries.answers import Answers, Queries, Status, alike_in_turn, blank_unsolved, empty_answers, store
+from policies.stage.queries.threads import thread_map
 from policies.stage.simplex.batch import RUN_LENGTH
 from policies.stage.simplex.smooth_batch import expand, solve_smooth_batch
 from policies.stage.simplex.smooth_value import filled
-from policies.stage.threads import thread_map
 
 DECOMPOSED_STATES = 8
 """With more states than this, a decision takes so many vertices that Clarabel beats HiGHS (docs/performance.md)."""
@@ -25,7 +25,7 @@ _TASK_WORK = 400
 
 
 def solve_smooth(
-    program: StageProgram, form: ClosedForm, queries: Queries, backend: str, memory: Memory | None = None
+    program: Program, form: ClosedForm, queries: Queries, backend: str, memory: Memory | None = None
 ) -> Answers:
     """Certified answers under the scaled `form`, which `queries.node` indexes. Alike neighbours make it faster.
 
@@ -35,7 +35,7 @@ def solve_smooth(
     queries = Queries._make(array[order] for array in queries)
     if backend == "simplex":
         answers = _by_simplex(program, form, queries)
-    elif backend == "highs" and program._is_linear and program.n_states <= DECOMPOSED_STATES:
+    elif backend == "highs" and program.is_linear and program.n_states <= DECOMPOSED_STATES:
         answers = solve_in_runs(program, form, queries, memory or Memory())
     else:
         answers, backend = _by_clarabel(program, form, queries), "clarabel"
@@ -46,18 +46,14 @@ def solve_smooth(
     return answers if (np.diff(order) > 0).all() else Answers._make(array[order.argsort()] for array in answers)
 
 
-def solve_unordered(program: StageProgram, form: ClosedForm, queries: Queries, backend: str) -> Answers:
+def solve_unordered(program: Program, form: ClosedForm, queries: Queries, backend: str) -> Answers:
     """`solve_smooth` for a batch in no useful order, as from JAX."""
-    order = alike_in_turn(
-        queries.node, queries.parameters @ program._effects, queries.state @ (1 / program._state_scale)
-    )
+    order = alike_in_turn(queries.node, queries.parameters @ program.effects, queries.state @ (1 / program.state_scale))
     answers = solve_smooth(program, form, Queries._make(array[order] for array in queries), backend)
     return Answers._make(array[order.argsort()] for array in answers)
 
 
-def solve_models(
-    program: StageProgram, backend: str, models: ClosedForm, queries: Queries, wanted: np.ndarray
-) -> Answers:
+def solve_models(program: Program, backend: str, models: ClosedForm, queries: Queries, wanted: np.ndarray) -> Answers:
     """`solve_smooth` with one of the `models` for each query, where `wanted`; zeros elsewhere."""
     answers = Answers._make(map(np.zeros_like, empty_answers(program, len(wanted))))
     if (rows := np.flatnonzero(wanted)).size:
@@ -66,7 +62,7 @@ def solve_models(
     return answers
 
 
-def _by_simplex(program: StageProgram, form: ClosedForm, queries: Queries) -> Answers:
+def _by_simplex(program: Program, form: ClosedForm, queries: Queries) -> Answers:
     answers = empty_answers(program, count := len(queries.node))
     answers.planes.fill(-1)
     answers.shares.fill(0)
@@ -78,7 +74,7 @@ def _by_simplex(program: StageProgram, form: ClosedForm, queries: Queries) -> An
     return answers
 
 
-def _by_clarabel(program: StageProgram, form: ClosedForm, queries: Queries) -> Answers:
+def _by_clarabel(program: Program, form: ClosedForm, queries: Queries) -> Answers:
     answers = empty_answers(program, len(queries.node))
     solve = _network_by_clarabel if form.first.size else _quadratic_by_clarabel
 
@@ -89,17 +85,17 @@ def _by_clarabel(program: StageProgram, form: ClosedForm, queries: Queries) -> A
     return answers
 
 
-def _quadratic_by_clarabel(program: StageProgram, form: ClosedForm, query: Queries) -> Answers:
+def _quadratic_by_clarabel(program: Program, form: ClosedForm, query: Queries) -> Answers:
     structure, member, parameters, state = (array[0] for array in query)
     centre, slope, hessian = form.centre[member], form.slope[member], form.hessian[member]
     level = form.level[member] + (hessian @ centre / 2 - slope) @ centre
     future = Future((slope - hessian @ centre)[None], np.array([level]), hessian)
     answers = empty_answers(program, 1)
-    store(answers, 0, solve_afresh(program, structure, program._data(structure, parameters, state), future))
+    store(answers, 0, solve_from_nothing(program, structure, program.data(structure, parameters, state), future))
     return answers
 
 
-def _network_by_clarabel(program: StageProgram, form: ClosedForm, query: Queries) -> Answers:
+def _network_by_clarabel(program: Program, form: ClosedForm, query: Queries) -> Answers:
     def expansion(states: np.ndarray) -> tuple:
         return expand(form, query.node[0], states[0])
 
@@ -111,4 +107,4 @@ def _network_by_clarabel(program: StageProgram, form: ClosedForm, query: Queries
         lambda states: expansion(states)[2][None],
         lambda model, _: _quadratic_by_clarabel(program, model, query._replace(node=0 * query.node)),
     )
-    return quadratic_models.minimise(newton, query.state / program._state_scale, np.ones(1, dtype=bool), False)
+    return quadratic_models.minimise(newton, query.state / program.state_scale, np.ones(1, dtype=bool), False)

@@ -11,12 +11,14 @@ from jax.typing import ArrayLike
 
 from fitting.family import ValueFunction
 from fitting.planes import Planes
+from markov.door import inside
 from markov.errors import InputError, unknown
-from policies.stage import backends, host
-from policies.stage.answers import Answers, Queries, Status
-from policies.stage.derivative import differentiable
-from policies.stage.program import StageProgram
+from policies.stage import in_jax, linear
+from policies.stage.derivative.conditions import differentiable
+from policies.stage.program.handle import StageProgram
+from policies.stage.program.scaled import Program
 from policies.stage.quadratic_models import choose
+from policies.stage.queries.answers import Answers, Queries, Status
 
 BACKENDS = ("auto", "simplex", "interior", "highs")
 INTERIOR_SIZE = 100
@@ -57,21 +59,21 @@ def require_x64() -> None:
         raise InputError("this function needs float64: call it, and make its arrays, inside `with jax.enable_x64():`")
 
 
-def choose_backend(program: StageProgram, value: ValueFunction, backend: str = "auto", smoothing: float = 0.0) -> str:
+def choose_backend(program: Program, value: ValueFunction, backend: str = "auto", smoothing: float = 0.0) -> str:
     """The back end that `solve` uses, or an error if the one asked for does not apply."""
     if backend not in BACKENDS:
         raise InputError(unknown("back end", backend, BACKENDS))
     if not smoothing >= 0 or (smoothing and backend not in ("auto", "interior")):
         raise InputError(f"smoothing must be 0, or positive with the back end 'interior'; got {smoothing}, {backend!r}")
-    if backend == "simplex" and not program._is_linear:
+    if backend == "simplex" and not program.is_linear:
         raise InputError("the back end 'simplex' needs a stage with linear costs; use 'interior' or 'highs'")
     if backend != "auto":
         return backend
     if smoothing:
         return "interior"
     if isinstance(value, Planes):
-        return host.host_backend(program)
-    if program._is_linear:
+        return linear.linear_backend(program)
+    if program.is_linear:
         return "simplex" if program.n_rows <= SMOOTH_SIMPLEX_ROWS else "highs"
     return "interior" if program.n_rows + 2 * program.n_states <= INTERIOR_SIZE else "highs"
 
@@ -106,6 +108,19 @@ def solve(
         A barrier weight, in cost units. If positive, the answer is the central point of that weight: feasible, within
         `smoothing` times the number of bounds of optimal, and smooth in everything. It has no fallback.
     """
+    return solve_program(inside(program), value, state, parameters, structure, node, backend, smoothing)
+
+
+def solve_program(
+    program: Program,
+    value: ValueFunction,
+    state: ArrayLike,
+    parameters: ArrayLike,
+    structure: ArrayLike,
+    node: ArrayLike | None,
+    backend: str,
+    smoothing: float,
+) -> Solution:
     require_x64()
     backend = choose_backend(program, value, backend, smoothing)
     state = jnp.asarray(state, dtype=float)
@@ -119,17 +134,17 @@ def solve(
     queries = Queries(
         jnp.asarray(structure, dtype=int), jnp.asarray(0 if node is None else node, dtype=int), parameters, state
     )
-    return _solve(program, backend, smoothing / program._scales.cost, stack, queries)
+    return _solve(program, backend, smoothing / program.scales.cost, stack, queries)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _solve(program: StageProgram, backend: str, barrier: float, stack: ValueFunction, queries: Queries) -> Solution:
+def _solve(program: Program, backend: str, barrier: float, stack: ValueFunction, queries: Queries) -> Solution:
     tails = [(), (), (program.n_parameters,), (program.n_states,)]
     batch = jnp.broadcast_shapes(*(array.shape[: array.ndim - len(tail)] for array, tail in zip(queries, tails)))
     count = jnp.zeros(batch).size
     queries = Queries._make(jnp.broadcast_to(a, batch + tail).reshape(count, *tail) for a, tail in zip(queries, tails))
     # The simplex does not check its indices, and JAX would clamp them silently.
-    limits = len(program._base), len(jax.tree.leaves(stack)[0])
+    limits = len(program.base), len(jax.tree.leaves(stack)[0])
     indices = [jnp.clip(index, 0, limit - 1) for index, limit in zip(queries, limits)]
     is_valid = (indices[0] == queries.structure) & (indices[1] == queries.node)
     queries = queries._replace(structure=indices[0], node=indices[1])
@@ -142,9 +157,9 @@ def _solve(program: StageProgram, backend: str, barrier: float, stack: ValueFunc
     return Solution._make(array.reshape(batch + array.shape[1:]) for array in (*numbers, status))
 
 
-def unscale(program: StageProgram, structure: Any, answers: Answers) -> Solution:
+def unscale(program: Program, structure: Any, answers: Answers) -> Solution:
     """A batch of answers in the user's units, in NumPy or JAX as they come."""
-    rows, columns, cost = program._scales
+    rows, columns, cost = program.scales
     if len(rows) > 1:
         as_array: Callable = jnp.asarray if isinstance(structure, jax.Array) else np.asarray
         rows, columns = as_array(rows)[structure], as_array(columns)[structure]
@@ -153,7 +168,7 @@ def unscale(program: StageProgram, structure: Any, answers: Answers) -> Solution
         decisions[:, : program.n_states],
         answers.cost * cost,
         (answers.cost + answers.future) * cost,
-        reduced[:, program._incoming],
+        reduced[:, program.incoming],
         decisions,
         reduced,
         answers.dual * cost / rows,
@@ -161,16 +176,16 @@ def unscale(program: StageProgram, structure: Any, answers: Answers) -> Solution
     )
 
 
-def _answer(program: StageProgram, backend: str, barrier: float, stack: ValueFunction, queries: Queries) -> Answers:
+def _answer(program: Program, backend: str, barrier: float, stack: ValueFunction, queries: Queries) -> Answers:
     if isinstance(stack, Planes):
         if backend == "interior":
-            return backends.planes_by_interior(program, stack, queries, barrier)
-        return backends.on_host(program, stack, queries, backend)
+            return in_jax.planes_by_interior(program, stack, queries, barrier)
+        return in_jax.on_host(program, stack, queries, backend)
     if backend != "interior":
-        return backends.smooth_on_host(program, stack, queries, backend)
+        return in_jax.smooth_on_host(program, stack, queries, backend)
     if barrier:
-        return backends.by_interior(program, stack, queries, barrier)
-    return backends.smooth_by_interior(program, stack, queries)
+        return in_jax.by_interior(program, stack, queries, barrier)
+    return in_jax.smooth_by_interior(program, stack, queries)
 
 
 def _flattening(answer: Callable[[ValueFunction, Queries], Answers]) -> Callable[[ValueFunction, Queries], Answers]:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from policies.stage.answers import Queries
-from policies.stage.program import Data, StageProgram
+from policies.stage.program.scaled import Data, Program
+from policies.stage.queries.answers import Queries
 
 # Up to this many entries, zeros included, a dense product is the faster.
 _DENSE = 20_000
@@ -84,43 +84,43 @@ class Form(NamedTuple):
         return ((self.cost + self.curvature * point / 2) * point).sum(axis=0) + self.constant
 
 
-def _data(program: StageProgram, queries: Queries) -> Data:
+def _data(program: Program, queries: Queries) -> Data:
     """The scaled data of each query, differentiable in its parameters."""
     count = len(queries.node)
-    target, source, weight = program._terms
-    if len(program._base) == 1:
-        flat = jnp.broadcast_to(program._base[0][:, None], (program._base.shape[1], count))
-        return program._split(flat.at[target[0]].add(weight[0][:, None] * queries.parameters.T[source[0]]))
-    own = [jnp.asarray(table)[queries.structure] for table in (program._base, target, source, weight)]
+    target, source, weight = program.terms
+    if len(program.base) == 1:
+        flat = jnp.broadcast_to(program.base[0][:, None], (program.base.shape[1], count))
+        return program.split(flat.at[target[0]].add(weight[0][:, None] * queries.parameters.T[source[0]]))
+    own = [jnp.asarray(table)[queries.structure] for table in (program.base, target, source, weight)]
     added = own[3] * jnp.take_along_axis(queries.parameters, own[2], axis=1)
-    return program._split(own[0].at[np.arange(count)[:, None], own[1]].add(added).T)
+    return program.split(own[0].at[np.arange(count)[:, None], own[1]].add(added).T)
 
 
-def standard_form(program: StageProgram, queries: Queries) -> Form:
+def standard_form(program: Program, queries: Queries) -> Form:
     data = _data(program, queries)
-    slack_rows = np.flatnonzero(program._is_inequality.any(axis=0))
+    slack_rows = np.flatnonzero(program.is_inequality.any(axis=0))
     # An empty constant in a program makes XLA lose track of its callbacks (jaxlib 0.10), so there is always one slack.
     slack_rows = slack_rows if slack_rows.size else np.zeros(1, dtype=int)
-    varies = program._varies.matrix
-    shared = program._sparse_matrix(np.where(varies, 0.0, program._split(program._base[0]).matrix))
+    varies = program.varies.matrix
+    shared = program.sparse_matrix(np.where(varies, 0.0, program.split(program.base[0]).matrix))
     shared = sparse.hstack([shared, sparse.eye_array(program.n_rows, format="csc")[:, slack_rows]], format="csr")
     shared.eliminate_zeros()
     zeros = jnp.zeros((len(slack_rows), len(queries.node)))
-    slack_upper = jnp.asarray(np.where(program._is_inequality[:, slack_rows], np.inf, 0.0))[queries.structure].T
-    incoming = (queries.state / program._state_scale[None]).T
+    slack_upper = jnp.asarray(np.where(program.is_inequality[:, slack_rows], np.inf, 0.0))[queries.structure].T
+    incoming = (queries.state / program.state_scale[None]).T
     return Form(
         Matrix(
             shared,
-            program._rows[varies],
-            program._columns[varies],
-            np.flatnonzero(np.append(program._is_fixed, ~program._is_inequality[:, slack_rows].any(axis=0))),
+            program.rows[varies],
+            program.columns[varies],
+            np.flatnonzero(np.append(program.is_fixed, ~program.is_inequality[:, slack_rows].any(axis=0))),
             data.matrix[np.flatnonzero(varies)],
         ),
         data.rhs,
         jnp.concatenate([data.cost, zeros]),
         jnp.concatenate([data.curvature, zeros]),
-        jnp.concatenate([data.lower.at[program._incoming].set(incoming), zeros]),
-        jnp.concatenate([data.upper.at[program._incoming].set(incoming), slack_upper]),
+        jnp.concatenate([data.lower.at[program.incoming].set(incoming), zeros]),
+        jnp.concatenate([data.upper.at[program.incoming].set(incoming), slack_upper]),
         data.constant[0],
     )
 

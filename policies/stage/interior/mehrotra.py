@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from policies.stage.answers import TOLERANCE
 from policies.stage.interior.form import Form
 from policies.stage.interior.newton import apply, factorise, largest, solve_newton, total
-from policies.stage.optimality import optimality_error
+from policies.stage.queries.answers import TOLERANCE
+from policies.stage.queries.optimality import optimality_error
 
 MAX_ITERATIONS = 60
 _AIM = 1e-2 * TOLERANCE

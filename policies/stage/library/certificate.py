@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from policies.stage.answers import TOLERANCE, Answers, PlaneTable, Status, n_slots
-from policies.stage.optimality import optimality_error
-from policies.stage.program import Data, StageProgram
+from policies.stage.program.scaled import Data, Program
+from policies.stage.queries.answers import TOLERANCE, Answers, PlaneTable, Status, n_slots
+from policies.stage.queries.optimality import optimality_error
 
 
 class Future(NamedTuple):
@@ -21,9 +21,9 @@ class Future(NamedTuple):
         return cls(np.zeros((1, n_states)), np.zeros(1))
 
     @classmethod
-    def of(cls, program: StageProgram, table: PlaneTable, node: int) -> "Future":
-        count, cost = table.count[node], program._scales.cost
-        slopes = table.slopes[node, : program.n_states, :count].T * (program._state_scale / cost)
+    def of(cls, program: Program, table: PlaneTable, node: int) -> "Future":
+        count, cost = table.count[node], program.scales.cost
+        slopes = table.slopes[node, : program.n_states, :count].T * (program.state_scale / cost)
         return cls(slopes, table.intercepts[node, :count] / cost)
 
 
@@ -37,11 +37,11 @@ class Attempt(NamedTuple):
     shares: np.ndarray = np.empty(0)
 
 
-def certified(program: StageProgram, structure: int, data: Data, future: Future, attempt: Attempt) -> Answers | None:
+def certified(program: Program, structure: int, data: Data, future: Future, attempt: Attempt) -> Answers | None:
     """The attempt as one answer, if it passes the certificate."""
     if attempt.status != Status.SOLVED or not attempt.shares.max(initial=0) > 0:
         return None
-    n_states, is_inequality = program.n_states, program._is_inequality[structure]
+    n_states, is_inequality = program.n_states, program.is_inequality[structure]
     point = np.maximum(np.minimum(attempt.primal, data.upper), data.lower)
     dual = np.where(is_inequality, np.minimum(attempt.dual, 0), attempt.dual)
     shares = np.maximum(attempt.shares, 0) / np.maximum(attempt.shares, 0).sum()
@@ -49,13 +49,13 @@ def certified(program: StageProgram, structure: int, data: Data, future: Future,
     bend = np.zeros(n_states) if future.hessian is None else future.hessian @ point[:n_states]
     gradient = data.cost + data.curvature * point
     gradient[:n_states] += shares @ future.slopes[attempt.planes] + bend
-    flows = data.matrix * point[program._columns]
-    charges = data.matrix * dual[program._rows]
-    residual = np.bincount(program._rows, flows, program.n_rows) - data.rhs
+    flows = data.matrix * point[program.columns]
+    charges = data.matrix * dual[program.rows]
+    residual = np.bincount(program.rows, flows, program.n_rows) - data.rhs
     slack = np.where(is_inequality, np.maximum(-residual, 0), 0)
-    row_size = np.bincount(program._rows, np.abs(flows), program.n_rows) + np.abs(data.rhs)
-    reduced = gradient - np.bincount(program._columns, charges, program.n_columns)
-    column_size = np.abs(gradient) + np.bincount(program._columns, np.abs(charges), program.n_columns)
+    row_size = np.bincount(program.rows, np.abs(flows), program.n_rows) + np.abs(data.rhs)
+    reduced = gradient - np.bincount(program.columns, charges, program.n_columns)
+    column_size = np.abs(gradient) + np.bincount(program.columns, np.abs(charges), program.n_columns)
     error = optimality_error(
         np,
         (np.sum, np.max),

@@ -9,14 +9,14 @@ import functools
 import numpy as np
 
 from fitting.closed_form import ClosedForm
-from policies.stage.answers import TOLERANCE, Answers, Queries, Status, empty_answers
 from policies.stage.library.certificate import Future, certified
-from policies.stage.library.linear import WarmModel
-from policies.stage.program import Data, StageProgram
-from policies.stage.scaling import Scales
+from policies.stage.library.highs import WarmModel
+from policies.stage.program.scaled import Data, Program
+from policies.stage.program.scaling import Scales
+from policies.stage.program.structure import Part, Structure, Terms
+from policies.stage.queries.answers import TOLERANCE, Answers, Queries, Status, empty_answers
 from policies.stage.simplex.layout import lay_out
 from policies.stage.simplex.smooth_batch import expand, solve_smooth_batch
-from policies.stage.structure import Part, Structure, Terms
 
 # The outgoing state stays within this multiple of the incoming one's size, so that no vertex lies at infinity.
 _REACH = 1e3
@@ -24,7 +24,7 @@ _AIM = 1e-2 * TOLERANCE
 
 
 @functools.cache
-def _mixing_program(n_states: int, n_vertices: int) -> tuple[StageProgram, tuple]:
+def _mixing_program(n_states: int, n_vertices: int) -> tuple[Program, tuple]:
     """Outgoing is incoming plus a mixture of offsets. The parameters are each vertex's offset and cost, in turn."""
     axes, weights = np.arange(n_states), 2 * n_states + np.arange(n_vertices)
     sources = np.arange(n_vertices * (n_states + 1)).reshape(n_vertices, -1)
@@ -39,7 +39,7 @@ def _mixing_program(n_states: int, n_vertices: int) -> tuple[StageProgram, tuple
     )
     structure = Structure(n_states, 2 * n_states + n_vertices, np.zeros(n_states + 1, dtype=bool), terms)
     ones = Scales(np.ones((1, structure.n_rows)), np.ones((1, structure.n_columns)), 1.0)
-    program = StageProgram([structure], np.ones(sources.size), np.zeros(n_states), ones)
+    program = Program([structure], np.ones(sources.size), np.zeros(n_states), ones)
     return program, tuple(lay_out(program, has_planes=False))
 
 
@@ -55,8 +55,8 @@ def _best_weights(form: ClosedForm, member: int, states: np.ndarray, costs: np.n
     return weights / weights.sum()
 
 
-def _boxed(program: StageProgram, data: Data) -> Data:
-    own, incoming = slice(program.n_states), data.lower[program._incoming]
+def _boxed(program: Program, data: Data) -> Data:
+    own, incoming = slice(program.n_states), data.lower[program.incoming]
     centre = np.clip(incoming, data.lower[own], data.upper[own])
     lower, upper, reach = data.lower.copy(), data.upper.copy(), _REACH * (1 + np.abs(centre))
     lower[own], upper[own] = np.maximum(lower[own], centre - reach), np.minimum(upper[own], centre + reach)
@@ -67,7 +67,7 @@ def decompose(model: WarmModel, data: Data, form: ClosedForm, member: int) -> An
     """A certified answer under the scaled and `filled` value `member`, or None."""
     program, n_states = model.program, model.program.n_states
     boxed, nothing = _boxed(program, data), Future.zero(n_states)
-    height, gradient, _ = expand(form, member, data.lower[program._incoming])
+    height, gradient, _ = expand(form, member, data.lower[program.incoming])
     model.expect_new_costs()
     vertices, point = np.empty((0, program.n_columns)), None
     for _ in range(50 + 10 * n_states):

@@ -8,7 +8,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from policies.stage.answers import TOLERANCE, Answers, PlaneTable, Queries, Status
+from policies.stage.queries.answers import TOLERANCE, Answers, PlaneTable, Queries, Status
 from policies.stage.simplex.basis import (
     compute_reduced_costs,
     exchange,
@@ -188,7 +188,11 @@ def _solve_batch(
 
 def cached_with_simplex(function: Callable, *other_sources: Path, allocates: bool = True) -> Any:
     """`function` compiled. Numba's cache watches only its own file, so it is named after the kernels' sources too."""
-    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[1] / "answers.py", *other_sources]
+    sources = [
+        *sorted(Path(__file__).parent.glob("*.py")),
+        Path(__file__).parents[1] / "queries" / "answers.py",
+        *other_sources,
+    ]
     function.__qualname__ += hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
     options: dict[str, Any] = {} if allocates else KERNEL_OPTIONS | {"no_cpython_wrapper": False}
     return numba.njit(nogil=True, cache=True, **options)(function)

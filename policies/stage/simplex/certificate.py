@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from policies.stage.answers import Answers
+from policies.stage.queries.answers import Answers
 from policies.stage.simplex.layout import Basis, Layout, Problem, Scratch, kernel, shared_kernel
 from policies.stage.simplex.pivot import choose_leaving
 

@@ -10,9 +10,9 @@ import numba
 import numpy as np
 from scipy import sparse
 
-from policies.stage.answers import n_slots
-from policies.stage.program import StageProgram
-from policies.stage.structure import Part
+from policies.stage.program.scaled import Program
+from policies.stage.program.structure import Part
+from policies.stage.queries.answers import n_slots
 
 # These kernels never allocate. Without reference counting on their many arrays they run several times faster.
 KERNEL_OPTIONS: dict[str, Any] = {
@@ -110,15 +110,15 @@ def as_float(bits: int) -> Any:
     return np.int64(bits).view(np.float64)
 
 
-def lay_out(program: StageProgram, has_planes: bool) -> Layout:
+def lay_out(program: Program, has_planes: bool) -> Layout:
     """Add the slots and slacks to `program`. Without planes there are no slots, and the epigraph is held at zero."""
     n_states, n_rows, n_columns = program.n_states, program.n_rows, program.n_columns
     height = n_rows + n_slots(n_states) * has_planes
     width = n_columns + 1 + height
     slot_rows = np.arange(n_rows, height)
-    rows = np.concatenate([program._rows, np.repeat(slot_rows, n_states + 1), np.arange(height)])
+    rows = np.concatenate([program.rows, np.repeat(slot_rows, n_states + 1), np.arange(height)])
     in_slot = np.tile(np.append(np.arange(n_states), n_columns), len(slot_rows))
-    columns = np.concatenate([program._columns, in_slot, n_columns + 1 + np.arange(height)])
+    columns = np.concatenate([program.columns, in_slot, n_columns + 1 + np.arange(height)])
     by_row = np.lexsort((columns, rows))
     place = by_row.argsort()
     by_column = sparse.csc_array((place + 1, (rows, columns)), shape=(height, width))
@@ -127,7 +127,7 @@ def lay_out(program: StageProgram, has_planes: bool) -> Layout:
     # Where each entry of the program's data goes. Curvatures are all zero, and are overwritten by the constant.
     moved = np.concatenate(
         [
-            place[: len(program._rows)],
+            place[: len(program.rows)],
             rhs + np.arange(n_rows),
             cost + own,
             constant + 0 * own,
@@ -136,22 +136,22 @@ def lay_out(program: StageProgram, has_planes: bool) -> Layout:
             [constant],
         ]
     )
-    base = np.zeros((len(program._base), constant + 1))
-    base[:, moved] = program._base
-    base[:, constant] = program._base[:, -1]
+    base = np.zeros((len(program.base), constant + 1))
+    base[:, moved] = program.base
+    base[:, constant] = program.base[:, -1]
     base[:, place[-height:]] = 1
     base[:, [cost + n_columns, lower + n_columns, upper + n_columns]] = (1, -np.inf, np.inf) if has_planes else 0
     base[:, upper + n_columns + 1 : constant] = np.inf
-    base[:, upper + n_columns + 1 : upper + n_columns + 1 + n_rows] = np.where(program._is_inequality, np.inf, 0)
+    base[:, upper + n_columns + 1 : upper + n_columns + 1 + n_rows] = np.where(program.is_inequality, np.inf, 0)
     spoils = np.full(len(moved), PRIMAL, dtype=np.uint8)
     # A fixed column is never basic, so its coefficients may change without a new inverse.
-    spoils[: len(program._rows)] = np.where(program._is_fixed[program._columns], PRIMAL, INVERSE)
-    spoils[program._offsets[Part.COST] : program._offsets[Part.CURVATURE]] = DUALS
-    target, source, weight = program._terms
+    spoils[: len(program.rows)] = np.where(program.is_fixed[program.columns], PRIMAL, INVERSE)
+    spoils[program.offsets[Part.COST] : program.offsets[Part.CURVATURE]] = DUALS
+    target, source, weight = program.terms
     row_start = np.searchsorted(rows[by_row], np.arange(height + 1))
     indices = [row_start, columns[by_row], by_column.indptr, by_column.indices, by_column.data - 1]
     return Layout._make(
-        [n_states, n_rows, n_columns, 2 ** width.bit_length() - 1, program._scales.cost, program._state_scale]
+        [n_states, n_rows, n_columns, 2 ** width.bit_length() - 1, program.scales.cost, program.state_scale]
         + [index.astype(np.uint64) for index in indices]
         + [base, moved[target].astype(np.uint64), source.astype(np.uint64), weight, spoils[target]]
     )

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from policies.stage.answers import PlaneTable
+from policies.stage.queries.answers import PlaneTable
 from policies.stage.simplex.layout import Basis, Layout, Problem, Scratch, as_bits, kernel
 
 

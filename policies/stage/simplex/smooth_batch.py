@@ -3,7 +3,7 @@
 import numpy as np
 
 from fitting.closed_form import ClosedForm
-from policies.stage.answers import TOLERANCE, Answers, Queries
+from policies.stage.queries.answers import TOLERANCE, Answers, Queries
 from policies.stage.simplex.basis import compute_reduced_costs, refactor, restore_rows
 from policies.stage.simplex.batch import (
     AIM,

@@ -1,0 +1,1 @@
+"""What is done with finished policies: comparisons, bounds, sensitivities and sweeps."""

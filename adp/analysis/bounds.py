@@ -1,0 +1,123 @@
+"""What no policy can beat: perfect foresight, the same with a penalty, and the optimum of a small problem."""
+
+import functools
+
+import numpy as np
+
+from adp.analysis.penalty import price_surprises
+from fitting.planes import Planes
+from markov import limits
+from markov.door import inside
+from markov.errors import InputError, require_count
+from markov.graphs import topology
+from markov.graphs.paths import ENDED, Paths
+from policies.estimate import Estimate
+from policies.policy import Policy
+from policies.problem.base import BaseProblem
+from policies.problem.compiled import Compiled
+from policies.problem.diagnosis import StageError
+from policies.rule import Greedy
+from policies.simulation import as_paths
+from policies.stage.in_numpy import solve_all
+from policies.stage.program.chain import chained, join_stages
+from policies.stage.program.scaled import Program
+from policies.stage.program.structure import Part, Terms
+from policies.stage.queries.answers import Queries, Status
+from policies.walk import surprises
+from policies.work.progress import report
+
+_FLOATS_AT_ONCE = 4_000_000
+_MAX_COLUMNS = 2_000_000
+
+
+def _optima(program: Program, parameters: np.ndarray, initial: np.ndarray, what: str) -> np.ndarray:
+    """(n,) certified optima of a program without a future, for `parameters` (n, n_parameters)."""
+    zeros = np.zeros(len(parameters), dtype=int)
+    queries = Queries(zeros, zeros, parameters, np.tile(initial, (len(zeros), 1)))
+    solution = solve_all(program, Planes.stack([Planes.zero(len(initial))]), queries)
+    for status in solution.status[(solution.status > Status.FALLBACK) & (solution.status != Status.UNBOUNDED)]:
+        verdict = "is infeasible" if status == Status.INFEASIBLE else "could not be certified by any solver"
+        raise StageError(f"{what} {verdict}; train the policy 'cuts' to find the stage and constraints at fault")
+    return np.where(solution.status == Status.UNBOUNDED, -np.inf, solution.value)
+
+
+@functools.lru_cache(maxsize=8)
+def _whole_path(program: Program, structures: tuple[int, ...], weights: tuple[float, ...]) -> Program:
+    """A path's stages as one. After their parameters come prices (n_steps, n_states) on each incoming state."""
+    joined, places = chained(program, structures, weights)
+    incoming = np.concatenate([place[program.incoming] for place in places])
+    prices = Terms.of(Part.COST, 1.0, 0, incoming, joined.n_parameters + np.arange(len(incoming)))
+    typical = np.pad(joined.typical, (0, len(incoming)))
+    return Program([joined.structures[0].extended(prices)], typical, program.initial_state, joined.scales)
+
+
+def _in_hindsight(compiled: Compiled, paths: Paths, prices: np.ndarray | None = None) -> np.ndarray:
+    """(n_paths,) each path's least cost, with `prices` (n_paths, n_steps, n_states) charged on the incoming states."""
+    weights, costs, done = compiled.topology.weights(paths.nodes), np.empty(len(paths)), 0
+    structures = np.where(paths.nodes == ENDED, ENDED, compiled.structure[paths.nodes])
+    _, firsts, kinds = np.unique(np.hstack([structures, weights]), axis=0, return_index=True, return_inverse=True)
+    for kind, first in enumerate(firsts):
+        steps = slice((structures[first] != ENDED).sum())
+        program = _whole_path(compiled.program, tuple(structures[first, steps]), tuple(weights[first, steps]))
+        own = np.flatnonzero(kinds.ravel() == kind)
+        own = own[(paths.values[own] * compiled.outcome_effects).sum(axis=(1, 2)).argsort(kind="stable")]
+        size = max(_FLOATS_AT_ONCE // program.n_columns, 32)
+        for rows in np.split(own, range(size, len(own), size)):
+            parameters = compiled.parameters(paths.nodes[rows, steps], paths.values[rows, steps])
+            charged = np.zeros((*parameters.shape[:2], program.n_states)) if prices is None else prices[rows, steps]
+            flat = np.hstack([parameters.reshape(len(rows), -1), charged.reshape(len(rows), -1)])
+            costs[rows] = _optima(program, flat, compiled.initial, "even with perfect foresight, a path")
+            report("foresight", done := done + len(rows), len(paths))
+    return costs
+
+
+def foresight(problem: BaseProblem, paths: int | Paths = 1000, *, seed: int = 0) -> np.ndarray:
+    """(n_paths,) the best objective on each path, were it known from the start. No policy beats it on that path."""
+    compiled = inside(problem)
+    return compiled.definition.sign * _in_hindsight(compiled, compiled.lift(as_paths(problem, paths, seed)))
+
+
+def penalised_bound(policy: Policy, paths: int | Paths = 50, *, seed: int = 0, refinements: int = 7) -> Estimate:
+    """An information-relaxation bound (Brown, Smith and Sun, 2010): foresight that must pay for what it knows.
+
+    The penalty is made of the surprises in the policy's values and gradients, which have mean zero for anyone who
+    cannot see ahead. So the bound holds whatever the value functions are, and is tight if they are exact.
+
+    Parameters
+    ----------
+    refinements
+        Steps of the search that makes the penalty's prices agree from stage to stage. A path costs `refinements + 2`
+        solves of every outcome of every stage.
+    """
+    require_count("refinements", refinements, least=0)
+    compiled = inside(policy.problem)
+    chosen = compiled.lift(as_paths(policy.problem, paths, seed))
+    rule = Greedy(compiled.program, policy.values)
+    if chosen.outcomes is None:
+        raise InputError(f"the penalty has mean zero only on the model's own paths, not on {chosen.source}")
+    found = surprises(compiled, rule, chosen)
+    prices = price_surprises(compiled, rule, chosen, refinements)
+    costs = _in_hindsight(compiled, chosen, -prices) + (prices * found.states).sum(axis=(1, 2))
+    return Estimate.of(compiled.definition.sign * (costs - found.values), chosen.probabilities)
+
+
+def deterministic_equivalent(problem: BaseProblem, *, limit: int = 20_000) -> float:
+    """The exact optimal expected objective, from one program over every history.
+
+    A graph that unrolls to over `limit` stage problems is refused.
+    """
+    compiled = inside(problem)
+    graph, program = compiled.graph, compiled.program
+    tree = topology.unroll(inside(graph).branchings, inside(graph).owners, graph.is_cyclic, limit)
+    limits.check_limit(
+        "variables in the deterministic equivalent", len(tree.parent) * program.n_columns, _MAX_COLUMNS, "train 'cuts'"
+    )
+    nodes, discount = inside(graph).owners[tree.outcome], np.ones(len(tree.parent))
+    for event in np.flatnonzero(tree.parent >= 0):
+        discount[event] = discount[tree.parent[event]] * graph.discount[nodes[tree.parent[event]]]
+    weights = (tree.probability * discount).tolist()
+    whole, _ = join_stages(program, compiled.structure[nodes].tolist(), tree.parent.tolist(), weights)
+    parameters = compiled.parameters(nodes, graph.values[tree.outcome]).reshape(1, -1)
+    return compiled.definition.sign * float(
+        _optima(whole, parameters, compiled.initial, "the deterministic equivalent")[0]
+    )

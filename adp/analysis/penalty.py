@@ -1,0 +1,145 @@
+"""The penalty of the information-relaxation bound: surprises in the price of what is stored.
+
+Any price that depends only on the past and the current outcome, less its exact mean over that outcome, gives a valid
+penalty. It is tight when each stage's price is the mean of the next one's. Gradients along the policy's own states miss
+that by the value function's error, which hindsight exploits at first order. So each step searches, by cutting planes,
+for the state at which the mean gradient is the price that the last stage used, and takes the gradients there.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from markov.graphs.paths import ENDED, Paths
+from policies.problem.compiled import Compiled
+from policies.problem.diagnosis import require_solved
+from policies.rule import Rule
+from policies.stage import linear
+from policies.stage.program.scaled import Program
+from policies.stage.program.structure import Part, Structure, Terms
+from policies.stage.queries.answers import PlaneTable, Queries, Status
+from policies.stage.solve import Solution
+from policies.walk import following
+from policies.work.progress import report
+
+_REACH = 0.4
+"""How far the search may go from the last outgoing state, as a share of the state's range."""
+
+
+class _Probe(NamedTuple):
+    """The next stage from some states: the mean value (n,), and all the rest (n, n_states).
+
+    The last three are for the outcome that the path takes: the gradient, the outgoing state, and that state's price.
+    """
+
+    value: np.ndarray
+    mean_gradient: np.ndarray
+    incoming: np.ndarray
+    gradient: np.ndarray
+    outgoing: np.ndarray
+    price: np.ndarray
+
+
+def price_surprises(compiled: Compiled, rule: Rule, paths: Paths, refinements: int) -> np.ndarray:
+    """(n_paths, n_steps, n_states), discounted, and of mean zero given each path's past."""
+    assert paths.outcomes is not None
+    graph, weights = compiled.graph, compiled.topology.weights(paths.nodes)
+    states = np.tile(compiled.initial, (len(paths), 1))
+    parents = np.full(len(paths), graph.n_nodes)
+    prices = np.zeros_like(states)
+    found = np.zeros((*paths.nodes.shape, states.shape[1]))
+    for step, nodes in enumerate(paths.nodes.T):
+        if not (rows := np.flatnonzero(nodes != ENDED)).size:
+            break
+        probe = functools.partial(_probe, compiled, rule, parents[rows], paths.outcomes[rows, step])
+        probes, shares = [probe(states[rows], None)], np.ones((len(rows), 1))
+        for count in range(refinements + 1 if step and refinements else 0):
+            trial, shares = _match(compiled, parents[rows], probes, prices[rows] / graph.discount[parents[rows], None])
+            if count < refinements:
+                probes.append(probe(trial, probes[0]))
+        mixed = _Probe._make(np.einsum("nk,kn...->n...", shares, np.array(own)) for own in zip(*probes))
+        found[rows, step] = weights[rows, step, None] * (mixed.gradient - mixed.mean_gradient)
+        states[rows], prices[rows], parents = mixed.outgoing, mixed.price, nodes
+        report("penalised bound", step + 1, len(paths.nodes.T))
+    return found
+
+
+def _probe(
+    compiled: Compiled, rule: Rule, parents: np.ndarray, taken: np.ndarray, states: np.ndarray, fallback: _Probe | None
+) -> _Probe:
+    """Solve every outcome. The one `taken` is read from the same batch, since a second solve might pick other duals."""
+    found = _Probe(np.empty(len(states)), *(np.empty_like(states) for _ in _Probe._fields[1:]))
+    for rows, outcomes, chances, queries in following(compiled, parents, states):
+        solution = rule.decide(queries)
+        if fallback is None:
+            require_solved(compiled, queries, solution.status)
+        own = np.arange(len(rows)) * len(outcomes) + np.searchsorted(
+            compiled.outcome_rank[outcomes], compiled.outcome_rank[taken[rows]]
+        )
+        chosen = Solution._make(array[own] for array in solution)
+        means = [
+            solution.value.reshape(len(rows), -1) @ chances,
+            chances @ solution.gradient.reshape(len(rows), len(outcomes), -1),
+        ]
+        price = _outgoing_price(compiled, Queries._make(array[own] for array in queries), chosen)
+        for array, part in zip(found, (*means, states[rows], chosen.gradient, chosen.state, price)):
+            array[rows] = part
+    for array, spare in zip(found[::-1], fallback[::-1] if fallback else ()):
+        array[np.isnan(found.value)] = spare[np.isnan(found.value)]
+    return found
+
+
+def _outgoing_price(compiled: Compiled, queries: Queries, solution: Solution) -> np.ndarray:
+    """(n, n_states) the linear cost on the outgoing state under which the stage would decide as it did."""
+    price = np.zeros_like(solution.state)
+    for index in np.unique(queries.structure):
+        rows = np.flatnonzero(queries.structure == index)[:, None]
+        terms = compiled.structures[index].terms
+        terms = terms.where(
+            np.isin(terms.part, (Part.MATRIX, Part.COST, Part.CURVATURE)) & (terms.column < price.shape[1])
+        )
+        factors = np.choose(
+            terms.part, [solution.duals[rows, terms.row], 0.0, -1.0, -solution.state[rows, terms.column]]
+        )
+        amounts = terms.evaluated(queries.parameters[rows[:, 0]]) * factors
+        price[rows[:, 0]] = amounts @ np.eye(price.shape[1])[terms.column]
+    return price
+
+
+@functools.lru_cache(maxsize=8)
+def _search_program(program: Program) -> Program:
+    """A linear cost on the outgoing state, in a box. The parameters are the cost, and the lower and upper bounds."""
+    axes, scale = np.arange(program.n_states), program.state_scale
+    parts = [
+        Terms.of(part, 1.0, 0, axes, place * len(axes) + axes)
+        for place, part in enumerate((Part.COST, Part.LOWER, Part.UPPER))
+    ]
+    structure = Structure(len(axes), 2 * len(axes), np.zeros(0, dtype=bool), Terms.join(*parts))
+    return Program([structure], np.concatenate([program.scales.cost / scale, scale, scale]), 0 * scale)
+
+
+def _match(
+    compiled: Compiled, parents: np.ndarray, probes: list[_Probe], prices: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where the probes' tangents come nearest to the slope `prices`, and each probe's share (n, n_probes) there."""
+    program = _search_program(compiled.program)
+    centre = probes[0].incoming
+    count = len(parents)
+    slopes = np.stack([own.mean_gradient for own in probes], axis=2)
+    intercepts = np.stack([own.value - (own.mean_gradient * own.incoming).sum(axis=1) for own in probes], axis=1)
+    lower, upper = (own[parents] for own in compiled.outgoing_box)
+    # A state without bounds keeps its sign: a negative past inflow, say, would make the next stage infeasible.
+    size = np.where(centre == 0, program.state_scale, np.abs(centre))
+    reach = _REACH * np.where(np.isinf(upper - lower), size, upper - lower)
+    parameters = np.hstack([-prices, np.maximum(lower, centre - reach), np.minimum(upper, centre + reach)])
+    queries = Queries(np.zeros(count, dtype=int), np.arange(count), parameters, centre)
+    answers = linear.solve_planes(
+        program, PlaneTable(slopes, intercepts, np.full(count, len(probes))), queries, linear.linear_backend(program)
+    )
+    is_solved = (answers.status <= Status.FALLBACK)[:, None]
+    holds_probe = answers.planes[..., None] == np.arange(len(probes))
+    shares = (holds_probe * np.maximum(answers.shares, 0)[..., None]).sum(axis=1)
+    shares = np.where(is_solved, shares, np.arange(len(probes)) == 0)
+    states = np.where(is_solved, answers.primal[:, : program.n_states] * program.state_scale, centre)
+    return states, shares / shares.sum(axis=1, keepdims=True)

@@ -1,0 +1,92 @@
+"""Many runs over cases, parameters, policies and seeds, which a restart does not repeat."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from adp.formats.json_trees import without_nan
+from adp.formats.saved.sweep_parts import RESULTS, Run, part_name, problem_digest, read_part, write_part
+from markov.door import inside
+from markov.errors import InputError, require_count, unknown
+from markov.handed import PathLike
+from policies.classes.table import DEFAULT_CLASS
+from policies.classes.train import options_of, train
+from policies.problem.base import BaseProblem
+from policies.simulation import estimate_cost
+from policies.work.cluster import completed_tasks
+from policies.work.progress import report
+from policies.work.record import summarise
+
+
+def sweep(
+    problems: BaseProblem | Mapping[str, BaseProblem],
+    policies: Sequence[str] = (DEFAULT_CLASS,),
+    *,
+    design: Mapping[str, Sequence[float]] | None = None,
+    seeds: Sequence[int] = (0,),
+    paths: int = 1000,
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+    folder: PathLike | None = None,
+    client: Any = None,
+) -> pd.DataFrame:
+    """Train and evaluate every combination, and return one row for each. Runs with one seed share their paths.
+
+    Parameters
+    ----------
+    problems
+        One, or several by label.
+    design
+        For each design quantity, the values to try.
+    options
+        For each policy, options of `train`.
+    folder
+        Where each finished run is kept. A later call takes from there whatever it would only repeat.
+    client
+        A Dask client or a scheduler's address. Without one, all runs in this process, with the same results.
+    """
+    cases = {problems.name: problems} if isinstance(problems, BaseProblem) else dict(problems)
+    design, options = design or {}, options or {}
+    require_count("the number of paths", paths)
+    for policy in options.keys() - set(policies):
+        raise InputError("options: " + unknown("policy to train", policy, policies))
+    for policy in policies:
+        options_of(policy)
+    designs = [dict(zip(design, map(float, values))) for values in itertools.product(*design.values())]
+    for problem, changes in itertools.product(cases.values(), designs):
+        problem.with_design(changes)
+    runs: list[Run] = [
+        {
+            "case": case,
+            "design": changes,
+            "policy": policy,
+            "seed": int(seed),
+            "paths": paths,
+            "options": dict(options.get(policy, {})),
+        }
+        for case, changes, policy, seed in itertools.product(cases, designs, policies, seeds)
+    ]
+    digests = {case: problem_digest(inside(own).original) for case, own in cases.items()}
+    files = [None if folder is None else Path(folder) / part_name(digests[run["case"]], run) for run in runs]
+    results = {index: read_part(file) for index, file in enumerate(files) if file is not None and file.exists()}
+    waiting = [index for index in range(len(runs)) if index not in results]
+    for place, result in completed_tasks(_run, cases, [runs[index] for index in waiting], client if waiting else None):
+        index = waiting[place]
+        if (file := files[index]) is not None:
+            write_part(file, runs[index], result)
+        results[index] = result
+        report("sweep", len(results), len(runs))
+    rows = [
+        {"case": run["case"], **run["design"], "policy": run["policy"], "seed": run["seed"], **results[index]}
+        for index, run in enumerate(runs)
+    ]
+    return pd.DataFrame(rows)
+
+
+def _run(cases: dict[str, BaseProblem], run: Run) -> Run:
+    policy = train(cases[run["case"]].with_design(run["design"]), run["policy"], seed=run["seed"], **run["options"])
+    estimate = estimate_cost(policy, run["paths"], seed=run["seed"])
+    found = summarise(policy.training) | {"mean": estimate.mean, "stderr": estimate.stderr}
+    return without_nan({key: found[key] for key in RESULTS})

@@ -1,1 +1,0 @@
-"""Rollouts, bounds, comparisons and sensitivities."""

@@ -1,0 +1,1 @@
+"""Our own files: policies, checkpoints and the parts of a sweep."""

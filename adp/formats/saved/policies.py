@@ -1,0 +1,118 @@
+"""Policies on disk. docs/file-formats.md describes the format."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from adp.formats.saved.archive import opened_archive, write_archive
+from adp.formats.saved.problems import Tree, decode_definition, encode_definition
+from adp.model.problem import Problem
+from fitting.family import ValueFunction, check_stack
+from fitting.planes import Planes
+from markov.consistency import expect, indices, shaped
+from markov.door import inside
+from markov.errors import InputError
+from markov.handed import PathLike
+from policies.classes.table import CLASSES, policy_class
+from policies.policy import Policy, on_problem
+from policies.problem.base import BaseProblem, problem_of
+from policies.problem.compiled import Compiled
+from policies.rule import Rule
+from policies.work.record import Gap, Training
+
+FORMAT, VERSION = "jax-adp policy", 1
+
+
+def _families() -> dict[str, type[ValueFunction]]:
+    return {"planes": Planes} | {key: own for name in CLASSES for key, own in policy_class(name).families.items()}
+
+
+def save_policy(policy: Policy, path: PathLike) -> None:
+    trials = inside(policy).trials
+    parents = [int(inside(policy.problem).topology.branchings.groups[group].parents[0]) for group in trials]
+    write_archive(
+        path,
+        {
+            "format": FORMAT,
+            "version": VERSION,
+            "name": policy.name,
+            "problem": encode_definition(inside(policy.problem).original),
+            "training": dataclasses.asdict(policy.training),
+            "rule": _encode_rule(inside(policy).rule),
+            "trial_nodes": np.repeat(np.array(parents, dtype=int), [len(states) for states in trials.values()]),
+            "trial_states": np.vstack([np.empty((0, policy.problem.program.n_states)), *trials.values()]),
+        },
+    )
+
+
+def load_policy(path: PathLike, problem: BaseProblem | None = None, *, family: ValueFunction | None = None) -> Policy:
+    """Read a saved policy, which carries its own problem.
+
+    Parameters
+    ----------
+    problem
+        If given, the policy must have been trained on this one.
+    family
+        For a family of your own, any member of it, such as its `zero`.
+    """
+    with opened_archive(path, FORMAT, VERSION) as tree:
+        own = problem_of(Problem, decode_definition(tree["problem"]))
+        graph, nodes = inside(own).graph, tree["trial_nodes"]
+        states = shaped(tree["trial_states"], (len(nodes), own.program.n_states), "the trial states")
+        groups = indices(
+            inside(graph).branchings.group[indices(nodes, graph.n_nodes, "the trials")], graph.n_nodes, "the trials"
+        )
+        trials = {group: states[groups == group] for group in dict.fromkeys(groups.tolist())}
+        policy = Policy(
+            own,
+            str(tree["name"]),
+            _decode_training(tree["training"]),
+            _decode_rule(tree["rule"], inside(own), family),
+            trials,
+        )
+    return policy if problem is None else on_problem(policy, problem)
+
+
+def _decode_training(tree: Tree) -> Training:
+    gap = tree["gap"] and Gap(**{key: value + 0 for key, value in tree["gap"].items()})
+    training = dataclasses.replace(Training(**tree), gap=gap)
+    numbers = (training.predicted, training.bound, training.guarantee, training.seconds)
+    counts = (training.iterations, training.stage_solves, training.fallbacks, training.seed)
+    expect(all(isinstance(number, float | None) for number in numbers) and training.seconds >= 0, "the training log")
+    expect(all(type(count) is int and count >= 0 for count in counts), "the training log")
+    shaped(training.progress, (len(training.progress), 2), "the training log")
+    return training
+
+
+def _encode_rule(rule: Rule) -> Tree:
+    fields = {key: _encode_rule(own) if hasattr(own, "decide") else own for key, own in rule.saved().items()}
+    return {"values": _encode_values(rule.values), "kind": rule.kind} | fields
+
+
+def _decode_rule(tree: Tree, compiled: Compiled, family: ValueFunction | None) -> Rule:
+    values = _decode_values(tree["values"], family)
+    check_stack(values, compiled.graph.n_nodes, len(compiled.initial))
+    rules = {own.kind: own for own in (policy_class(name).rule for name in CLASSES)}
+    expect(tree["kind"] in rules, "the kind of policy")
+    inner = {
+        key: _decode_rule(own, compiled, family) for key, own in tree.items() if isinstance(own, dict) and "kind" in own
+    }
+    return rules[tree["kind"]].restored(compiled, values, tree | inner)
+
+
+def _encode_values(values: ValueFunction) -> Tree:
+    for name, family in _families().items():
+        if type(values) is family:
+            fields = {field.name: getattr(values, field.name) for field in dataclasses.fields(values)}
+            return {"family": name, "fields": fields}
+    return {"family": "own", "class": type(values).__name__, "leaves": list(map(np.asarray, jax.tree.leaves(values)))}
+
+
+def _decode_values(tree: Tree, family: ValueFunction | None) -> ValueFunction:
+    if tree["family"] != "own":
+        fields = {name: tuple(own) if isinstance(own, list) else own for name, own in tree["fields"].items()}
+        return _families()[tree["family"]](**fields)
+    if type(family).__name__ != tree["class"]:
+        raise InputError(f"this policy holds the family {tree['class']!r:.60}; pass a member of it as `family`")
+    return jax.tree.unflatten(jax.tree.structure(family), tree["leaves"])

@@ -1,0 +1,138 @@
+"""A StochOptFormat file as a problem."""
+
+from pathlib import Path
+
+import numpy as np
+
+from adp.formats.json_trees import parse_json
+from adp.formats.reading import read_text
+from adp.formats.sof.place import Place
+from adp.formats.sof.subproblem import SubproblemReader, random_names, sense
+from adp.model.problem import Problem
+from markov import limits
+from markov.door import inside
+from markov.errors import blaming, unknown
+from markov.graphs.builders import graph_from_nodes
+from markov.graphs.graph import Graph
+from markov.graphs.outcomes import Node, Outcomes
+from markov.graphs.paths import ENDED, Paths
+from markov.handed import PathLike
+from policies.problem.base import problem_of
+from policies.problem.definition import Definition
+
+_KEYS = ("version", "name", "author", "date", "description", "root", "nodes", "subproblems", "validation_scenarios")
+
+
+def open_sof(path: PathLike) -> Place:
+    document = Place(parse_json(read_text(path), path), f"{path}:")
+    version = document.get("version").numbers()
+    if version != {"major": 1, "minor": 0}:
+        raise document.error(f"it has version {version}, and only StochOptFormat 1.0 is supported")
+    return document.only(*_KEYS)
+
+
+def read_sof(path: PathLike, *, relax: bool = False) -> Problem:
+    """Read StochOptFormat 1.0, plain or gzip. Its validation scenarios become the problem's `history`.
+
+    An integer variable is refused unless `relax` asks for the continuous relaxation.
+    """
+    document = open_sof(path)
+    root = document.get("root").only("state_variables", "successors")
+    subproblems = dict(document.get("subproblems").items())
+    initial = root.get("state_variables").numbers()
+    scenarios = document.get("validation_scenarios", []).each()
+    if not initial:
+        raise root.error("there is no state variable, so the stages are separate problems; add at least one")
+    places, stages = dict(document.get("nodes").items()), _stages(document, scenarios)
+    used = {name: _subproblem(places[name], subproblems) for name in places if name in stages}
+    random = {name: random_names(subproblems[name]) for name in dict.fromkeys(used.values())}
+    nodes = {name: _node(places[name], random[own], stages[name]) for name, own in used.items()}
+    with blaming(document.where):
+        graph = graph_from_nodes(
+            nodes, {name: chance for name, chance in root.get("successors").numbers().items() if chance}
+        )
+    signs = {sense(subproblems[name]) for name in random} - {0}
+    if len(signs) > 1:
+        raise document.error("some subproblems minimise and others maximise; use one sense")
+    index = {name: position for position, name in enumerate(random)}
+    definition = Definition(
+        graph,
+        tuple(SubproblemReader(subproblems[name], list(initial), list(graph.fields), relax).read() for name in random),
+        np.array([index[own] for own in used.values()]),
+        dict.fromkeys(initial, ()),
+        np.array(list(initial.values())),
+        np.full(len(initial), np.nan),
+        np.empty((graph.n_stages, 0)),
+        {},
+        np.empty(0),
+        {},
+        signs.pop() if signs else 1,
+        document.get("name", Path(path).name).text(),
+        notes=("Any integer variables are relaxed to continuous ones.",) * relax,
+        history=_validation_paths(graph, scenarios, {name: random[own] for name, own in used.items()}),
+    )
+    return problem_of(Problem, definition)
+
+
+def _stages(document: Place, scenarios: list[Place]) -> dict[str, int]:
+    """The fewest steps to each node that the root, or else a validation scenario, can reach."""
+    nodes, stages = document.get("nodes"), dict[str, int]()
+
+    def spread(source: Place, names: list[str], stage: int) -> None:
+        waiting = [(source, name, stage) for name in names]
+        for origin, name, depth in waiting:
+            if name not in nodes.value:
+                raise origin.error(unknown("node", name, nodes.value))
+            if name not in stages:
+                stages[name], following = depth, nodes.get(name).get("successors", {})
+                waiting += [(following, child, depth + 1) for child, chance in following.numbers().items() if chance]
+
+    first = document.get("root").get("successors")
+    spread(first, [name for name, chance in first.numbers().items() if chance], 0)
+    for scenario in scenarios:
+        for stage, step in enumerate(scenario.each()):
+            spread(step, [step.get("node").text()], stage)
+    return stages
+
+
+def _subproblem(node: Place, subproblems: dict[str, Place]) -> str:
+    if (name := node.only("subproblem", "realizations", "successors").get("subproblem").text()) not in subproblems:
+        raise node.error(unknown("subproblem", name, subproblems))
+    return name
+
+
+def _support(place: Place, names: list[str]) -> dict[str, float]:
+    return {name: place.only(*names).get(name).number() for name in names} if names else place.only().numbers()
+
+
+def _node(place: Place, names: list[str], stage: int) -> Node:
+    realizations = place.get("realizations", []).each()
+    if names and not realizations:
+        raise place.error(f"its subproblem has the random variables {names[:10]}, but it has no realizations")
+    supports = [_support(own.get("support"), names) for own in realizations]
+    chances = [own.get("probability").number() for own in realizations]
+    with blaming(place.where):
+        outcomes = Outcomes({name: [own[name] for own in supports] for name in names}, chances or None)
+    return Node(
+        outcomes, {name: chance for name, chance in place.get("successors", {}).numbers().items() if chance}, stage
+    )
+
+
+def _validation_paths(graph: Graph, scenarios: list[Place], random: dict[str, list[str]]) -> Paths | None:
+    if not scenarios:
+        return None
+    shape = (len(scenarios), max(len(own.each()) for own in scenarios))
+    fields = {name: k for k, name in enumerate(graph.fields)}
+    limits.check_memory("the validation scenarios", shape[0] * shape[1] * (1 + len(fields)), "use fewer")
+    nodes, values = np.full(shape, ENDED), np.zeros((*shape, len(fields)))
+    for path, scenario in enumerate(scenarios):
+        if not scenario.each():
+            raise scenario.error("the scenario is empty")
+        for stage, step in enumerate(scenario.each()):
+            name = step.only("node", "support").get("node").text()
+            node = nodes[path, stage] = inside(graph).index(name)
+            values[path, stage] = graph.values[graph.first_outcome[node]]
+            if step.get("support", {}).value or graph.first_outcome[node + 1] - graph.first_outcome[node] > 1:
+                for key, value in _support(step.get("support", {}), random[name]).items():
+                    values[path, stage, fields[key]] = value
+    return Paths(nodes, values, "validation scenarios")

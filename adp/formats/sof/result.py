@@ -1,0 +1,65 @@
+"""StochOptFormat's result file: a policy on the validation scenarios."""
+
+import hashlib
+import json
+
+import numpy as np
+
+from adp.formats.reading import read_bytes
+from adp.formats.sof.place import Place
+from adp.formats.sof.reading import open_sof, read_sof
+from adp.formats.writing import write_atomically
+from markov.door import inside
+from markov.errors import InputError
+from markov.graphs.paths import ENDED
+from markov.handed import PathLike
+from policies.policy import Policy, on_problem
+from policies.simulation import simulate
+
+
+def write_sof_result(policy: Policy, problem_file: PathLike, path: PathLike) -> None:
+    """Evaluate `policy`, trained on `problem_file`, on that file's validation scenarios, and write the results.
+
+    Named scalar constraints get duals with MathOptInterface's signs.
+    """
+    problem, document = read_sof(problem_file, relax=True), open_sof(problem_file)
+    if problem.history is None:
+        raise InputError(f"{problem_file} has no validation_scenarios, so there is no result to write")
+    found = simulate(on_problem(policy, problem), problem.history, record=True)
+    models, sign = inside(problem).original.models, inside(problem).original.sign
+
+    def step(path: int, stage: int, node: int) -> dict:
+        subproblem = document.get("subproblems").get(
+            document.get("nodes").get(problem.graph.names[node]).get("subproblem").text()
+        )
+        prices = {name: array[path, stage] for name, array in found.prices.items()}
+        names = [name for name in models[problem.structure(node)].outputs if name in found.variables]
+        primal = {name: float(found.variables[name][path, stage]) for name in names}
+        return {
+            "objective": float(found.objectives[path, stage]),
+            "primal": primal,
+            "dual": _duals(subproblem, prices, sign),
+        }
+
+    scenarios = [
+        [step(path, stage, node) for stage, node in enumerate(nodes) if node != ENDED]
+        for path, nodes in enumerate(problem.history.nodes)
+    ]
+    checksum = hashlib.sha256(read_bytes(problem_file)).hexdigest()
+    result = {
+        "problem_sha256_checksum": checksum,
+        "description": f"jax-adp, policy {policy.name}",
+        "scenarios": scenarios,
+    }
+    write_atomically(path, json.dumps(result, allow_nan=False).encode())
+
+
+def _duals(subproblem: Place, prices: dict[str, np.ndarray], sign: int) -> dict[str, float]:
+    duals: dict[str, float] = {}
+    for constraint in subproblem.get("subproblem").get("constraints").each():
+        name, own = constraint.get("name", "").text(), constraint.get("set").value
+        sides = [factor for key, factor in (("lower", 1), ("upper", -1)) if np.isfinite(float(own.get(key, np.inf)))]
+        factors = [sign] if "value" in own or (len(sides) == 2 and own["lower"] == own["upper"]) else sides
+        if name in prices and factors:
+            duals.setdefault(name, float(np.ravel(prices[name])[: len(factors)] @ factors) + 0.0)
+    return duals

@@ -1,0 +1,193 @@
+"""One MathOptFormat subproblem as a `StageModel`."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from adp.formats.sof.place import Place
+from markov.errors import unknown
+from policies.problem.definition import StageModel
+from policies.stage.program.curvature import diagonalised
+from policies.stage.program.structure import ONE, Part, Structure, Terms
+
+Monomial = tuple[float, tuple[str, ...]]
+"""A coefficient, and the none, one or two variables that it multiplies."""
+
+_CONES = {
+    "Zeros": (0, 0),
+    "Nonnegatives": (0, math.inf),
+    "Nonpositives": (-math.inf, 0),
+    "Reals": (-math.inf, math.inf),
+}
+_RELAXED = {"Integer": (-math.inf, math.inf), "ZeroOne": (0, 1)}
+
+
+def _monomial(term: Place) -> Monomial:
+    if "variable" in term.only("coefficient", "variable", "variable_1", "variable_2").value:
+        return term.get("coefficient").number(), (term.get("variable").text(),)
+    pair = term.get("variable_1").text(), term.get("variable_2").text()
+    # The format's quadratic form is x'Qx / 2, and lists each pair off the diagonal once.
+    return term.get("coefficient").number() / (1 + (pair[0] == pair[1])), pair
+
+
+def _polynomials(function: Place) -> list[list[Monomial]]:
+    """Each row of a function."""
+    kind = function.get("type").text()
+    lists = ("affine_terms", "quadratic_terms") if "Quadratic" in kind else ("terms",)
+    if kind == "Variable":
+        return [[(1.0, (function.get("name").text(),))]]
+    if kind == "VectorOfVariables":
+        return [[(1.0, (name.text(),))] for name in function.get("variables").each()]
+    if kind in ("ScalarAffineFunction", "ScalarQuadraticFunction"):
+        terms = [_monomial(term) for key in lists for term in function.get(key).each()]
+        return [[*terms, (function.get("constant").number(), ())]]
+    if kind not in ("VectorAffineFunction", "VectorQuadraticFunction"):
+        raise function.error(f"the function type {kind!r} is not supported; only affine and quadratic ones are")
+    rows: list[list[Monomial]] = [[(constant.number(), ())] for constant in function.get("constants").each()]
+    for term in (term for key in lists for term in function.get(key).each()):
+        if (index := term.get("output_index").number()) not in range(1, len(rows) + 1):
+            raise term.error(f"output_index {index:g} is not between 1 and {len(rows)}")
+        rows[int(index) - 1].append(_monomial(term.get("scalar_term")))
+    return rows
+
+
+def _interval(constraint: Place, relax: bool) -> tuple[float, float]:
+    own = constraint.get("set")
+    kind = own.get("type").text()
+    if kind in ("EqualTo", "Parameter"):
+        return (own.get("value").number(),) * 2
+    if kind in ("LessThan", "GreaterThan", "Interval"):
+        lower = -math.inf if kind == "LessThan" else own.get("lower").number(may_be_infinite=True)
+        upper = math.inf if kind == "GreaterThan" else own.get("upper").number(may_be_infinite=True)
+        if lower == math.inf or upper == -math.inf:
+            raise own.error(f"nothing lies between {lower} and {upper}")
+        return lower, upper
+    if kind in _RELAXED and not relax:
+        names = [name for row in _polynomials(constraint.get("function")) for _, factors in row for name in factors]
+        raise constraint.error(
+            f"variable {', '.join(map(repr, names))} is integer ({kind}), and only convex stages are supported; "
+            "pass relax=True (--relax) to solve the continuous relaxation"
+        )
+    if kind not in _CONES | _RELAXED:
+        raise own.error(f"the set {kind!r} is not supported; only linear equalities and inequalities are")
+    return (_CONES | _RELAXED)[kind]
+
+
+def sense(subproblem: Place) -> int:
+    """1 to minimise, -1 to maximise, 0 without an objective."""
+    place = subproblem.get("subproblem").get("objective").get("sense")
+    signs = {"min": 1, "max": -1, "feasibility": 0}
+    if place.text() not in signs:
+        raise place.error(unknown("sense", place.value, signs))
+    return signs[place.value]
+
+
+def random_names(subproblem: Place) -> list[str]:
+    return [name.text() for name in subproblem.get("random_variables", []).each()]
+
+
+class SubproblemReader:
+    """`states` and `fields` are the whole problem's state and random variables, in order."""
+
+    def __init__(self, subproblem: Place, states: Sequence[str], fields: Sequence[str], relax: bool) -> None:
+        self.place = subproblem.only("state_variables", "random_variables", "subproblem")
+        self.model = subproblem.get("subproblem")
+        self.relax = relax
+        self.n_states = len(states)
+        if self.model.get("version").get("major").number() != 1:
+            raise self.model.error("only MathOptFormat 1.x is supported")
+        names = [variable.get("name").text() for variable in self.model.get("variables").each()]
+        index = {name: position for position, name in enumerate(fields)}
+        self.sources = {name: index[name] for name in random_names(subproblem)}
+        links = subproblem.get("state_variables").only(*states)
+        ends = [links.get(state).get(end).text() for end in ("out", "in") for state in states]
+        for name in {*ends, *self.sources} - set(names):
+            raise subproblem.error(unknown("variable", name, names))
+        if len(set(names)) < len(names) or len({*ends, *self.sources}) < len(ends) + len(self.sources):
+            raise subproblem.error("a variable is listed twice, or has two roles among in, out and random")
+        self.columns = {
+            name: column
+            for column, name in enumerate(dict.fromkeys(ends + [n for n in names if n not in self.sources]))
+        }
+        self.terms: list[tuple[int, int, int, int, float]] = []
+        self.is_inequality: list[bool] = []
+
+    def _split(self, place: Place, polynomial: list[Monomial]) -> Iterator[tuple[float, list[int], int]]:
+        """Each monomial's weight, columns and random source."""
+        for weight, names in polynomial:
+            for name in (name for name in names if name not in self.columns and name not in self.sources):
+                raise place.error(unknown("variable", name, [*self.columns, *self.sources]))
+            sources = [self.sources[name] for name in names if name in self.sources]
+            if len(sources) > 1 and weight:
+                raise place.error(f"the random variables {names} multiply; give their product as one random variable")
+            if weight:
+                yield weight, [self.columns[name] for name in names if name in self.columns], (*sources, ONE)[0]
+
+    def _add_row(self, place: Place, polynomial: list[Monomial], sign: int, bound: float, is_inequality: bool) -> int:
+        row = len(self.is_inequality)
+        self.is_inequality.append(is_inequality)
+        for weight, columns, source in self._split(place, [*polynomial, (-bound, ())]):
+            if len(columns) > 1:
+                raise place.error("it is quadratic in the decisions, and only linear constraints are supported")
+            self.terms.append(
+                (Part.MATRIX, row, columns[0], source, sign * weight)
+                if columns
+                else (Part.RHS, row, 0, source, -sign * weight)
+            )
+        return row
+
+    def _constraints(self) -> dict[str, np.ndarray]:
+        named: dict[str, np.ndarray] = {}
+        for index, place in enumerate(self.model.get("constraints").each()):
+            (lower, upper) = _interval(place, self.relax)
+            polynomials = _polynomials(place.get("function"))
+            sides = (
+                [(1, upper)]
+                if lower == upper
+                else [side for side in ((-1, lower), (1, upper)) if math.isfinite(side[1])]
+            )
+            rows = [self._add_row(place, own, *side, lower != upper) for own in polynomials for side in sides]
+            name = place.get("name", "").text()
+            if not name and len(rows) == 1 and lower != upper and "name" in place.get("function").value:
+                name = f"{place.get('function').get('name').text()} {'lower' if upper == math.inf else 'upper'} bound"
+            if rows:
+                named[name if name and name not in named else f"#{index}"] = np.array(
+                    rows[0] if len(rows) == 1 else rows
+                )
+        return named
+
+    def read(self) -> StageModel:
+        constraints, sign, hessian = self._constraints(), sense(self.place), []
+        if sign:
+            objective = self.model.get("objective").get("function")
+            if len(rows := _polynomials(objective)) != 1:
+                raise objective.error("only a single objective is supported")
+            for weight, columns, source in self._split(objective, rows[0]):
+                if len(columns) == 2:
+                    hessian += [(*columns, sign * weight), (*columns[::-1], sign * weight)]
+                else:
+                    self.terms.append((Part.COST if columns else Part.CONSTANT, 0, sum(columns), source, sign * weight))
+        linear = Structure(
+            self.n_states, len(self.columns), np.array(self.is_inequality, dtype=bool), _as_terms(self.terms)
+        )
+        first, second, weights = np.reshape(hessian, (-1, 3)).T
+        if (np.bincount(first.astype(int), weights * (first == second)) < 0).any():
+            raise self.model.error("the quadratic objective is not convex; a squared term has the wrong sign")
+        structure = diagonalised(
+            self.model.path, linear, first.astype(int), second.astype(int), np.full(len(first), ONE), weights
+        )
+        readout = [(Part.MATRIX, column, column, ONE, 1.0) for column in self.columns.values()]
+        readout += [
+            (Part.RHS, len(self.columns) + row, 0, source, -1.0) for row, source in enumerate(self.sources.values())
+        ]
+        outputs = {name: np.array(row) for row, name in enumerate([*self.columns, *self.sources])}
+        return StageModel(structure, constraints, _as_terms(readout), outputs)
+
+
+def _as_terms(rows: Sequence[tuple[int, int, int, int, float]]) -> Terms:
+    """Repeated entries are summed, since a row that seems to hold one variable becomes a bound."""
+    table = np.reshape(np.array(rows, dtype=float), (-1, 5))
+    keys, index = np.unique(table[:, :4].astype(int), axis=0, return_inverse=True)
+    terms = Terms._make([*keys.T, np.bincount(index.ravel(), table[:, 4], len(keys)).astype(float)])
+    return terms.where(terms.weight != 0)

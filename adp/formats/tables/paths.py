@@ -1,0 +1,42 @@
+"""A user's own paths, from a file."""
+
+from pathlib import Path
+
+import numpy as np
+
+from adp.formats.tables.series import read_series
+from markov.door import inside
+from markov.errors import InputError, blaming
+from markov.graphs.paths import Paths
+from markov.handed import PathLike
+from policies.problem.base import BaseProblem
+from policies.problem.definition import entry_names
+
+
+def read_paths(path: PathLike, problem: BaseProblem, *, decimal: str | None = None) -> Paths:
+    """Paths from a table with one row a stage, and a column "path" (or "year") if there are several.
+
+    Each entry of a random quantity has a column, headed as "price", "inflow[bonete]" or just "bonete". Under an
+    autoregression the inflows alone are given. Each observation goes to the nearest node.
+    """
+    graph, labels = problem.graph, inside(problem).original.labels
+    frame = read_series(path, decimal=decimal)
+    columns = {str(heading).casefold(): frame[heading] for heading in frame.columns}
+    level = next((name for name in ("path", "year") if name in frame.index.names), None)
+    lengths = frame.groupby(level=level).size().to_numpy() if level else np.array([len(frame)])
+    if np.ptp(lengths):
+        raise InputError(f"{path}: its paths have from {lengths.min()} to {lengths.max()} rows; give each one a stage")
+    observations = {}
+    for name, shape in graph.fields.items():
+        entries = []
+        for entry in entry_names(name, shape, labels):
+            spellings = (entry.casefold(), entry.partition("[")[2].rstrip("]").casefold())
+            found = next((columns[own] for own in spellings if own in columns and not own.isdecimal()), None)
+            if found is None and name != "inflow_gain":
+                raise InputError(f"{path} has no column {entry!r}; its columns are {list(frame.columns)}")
+            if found is not None and found.isna().any():
+                raise InputError(f"{path}: {entry!r} is missing at {found.index[found.isna()].tolist()[0]}; fill it in")
+            entries.append(np.zeros(len(frame)) if found is None else found.to_numpy())
+        observations[name] = np.transpose(entries).reshape(len(lengths), lengths[0], *shape)
+    with blaming(path):
+        return graph.replay(observations, source=f"paths of {Path(path).name}")

@@ -1,0 +1,180 @@
+"""Find the table in a text file or workbook: its separator, its header and its rows."""
+
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from adp.formats.reading import decode, gunzip, open_zip, read_bytes
+from adp.formats.tables.cells import MONTHS, fold, is_number, is_value, tidy
+from markov import limits
+from markov.errors import InputError
+from markov.handed import PathLike
+
+Row = tuple[int, list[str]]
+
+_SPACES, _NONE = " ", "\x1f"
+_SEPARATORS = ("\t", ";", "|", ",", _SPACES, _NONE)
+_SNIFFED_LINES = 200
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells as text.
+
+    Attributes
+    ----------
+    headings, columns, lines
+        Each column's heading and cells, and each row's line in the file. Without a header, headings are "1", "2", ...
+    usual_mark
+        The decimal mark to assume where the cells leave it open, if the file's form implies one.
+    """
+
+    source: str
+    headings: list[str]
+    columns: list[list[str]]
+    lines: list[int]
+    usual_mark: str | None
+    notes: list[str]
+
+
+def read_table(path: PathLike) -> Table:
+    """Read CSV, TSV, space-separated text or the first filled sheet of an xlsx workbook."""
+    content = gunzip(read_bytes(path), path)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted Excel workbook; save it as plain xlsx or CSV")
+    if content.startswith(b"PK\x03\x04"):
+        return _assemble(str(path), _sheet_rows(content, path), ".")
+    text = decode(content, path)
+    # Excel's hint "sep=;" is not part of the table.
+    text = re.sub(r'\A"?sep=."?[ \t]*(?=\n)', "", text)
+    sample = "\n".join(text.split("\n", _SNIFFED_LINES)[:_SNIFFED_LINES])
+    separator = max(_SEPARATORS, key=lambda candidate: _plausibility(sample, candidate))
+    cells = text.count("\n") + (len(re.findall(r"[ \t]+", text)) if separator == _SPACES else text.count(separator))
+    limits.check_limit(f"cells in {path}", cells, limits.TABLE_CELLS, "split or thin the file")
+    try:
+        rows = list(_split(text, separator))
+    except csv.Error as error:
+        raise InputError(f"{path} is not a table ({error}); look for a quotation mark that is never closed") from None
+    return _assemble(str(path), rows, "." if separator == "," else None)
+
+
+def _split(text: str, separator: str) -> Iterator[Row]:
+    if separator == _SPACES:
+        # A date keeps its time of day.
+        text, separator = re.sub(r"[ \t]+(?![ \t]*[0-9]{1,2}:[0-9]{2})", _NONE, text), _NONE
+        text = re.sub(f"(?m)^{_NONE}", "", text)
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    for cells in reader:
+        if any(row := [tidy(cell) for cell in cells]):
+            yield reader.line_num, row
+
+
+def _sheet_rows(content: bytes, path: PathLike) -> list[Row]:
+    import openpyxl
+
+    open_zip(content, path, limits.FILE_BYTES)
+    rows: list[Row] = []
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
+                sheet.reset_dimensions()
+                cells = 0
+                for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+                    cells += len(values) + 1
+                    limits.check_limit(f"cells in {path}", cells, limits.TABLE_CELLS, "split or thin the file")
+                    if any(row := ["" if value is None else tidy(str(value)) for value in values]):
+                        rows.append((line, row))
+                if rows:
+                    break
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its XML and zip readers raise
+        raise InputError(f"{path} is not a readable xlsx workbook ({error!r:.80}); save it again or as CSV") from None
+    width = max((len(row) for _, row in rows), default=0)
+    limits.check_limit(f"cells in {path}", width * len(rows), limits.TABLE_CELLS, "split or thin the file")
+    return [(line, row + [""] * (width - len(row))) for line, row in rows]
+
+
+def _plausibility(sample: str, separator: str) -> tuple[float, bool, bool]:
+    """How well `separator` explains the text: the share of cells that are values, then whether a header fits."""
+    try:
+        rows = list(_split(sample, separator))
+    except csv.Error:
+        return 0.0, False, False
+    header, start = _locate(rows)
+    cells = [cell for _, row in rows[start:] for cell in row if cell]
+    share = sum(is_value(cell) or fold(cell) in MONTHS for cell in cells) / max(len(cells), 1)
+    is_split = any(len(row) > 1 for _, row in rows[start:])
+    return round(share, 1), header is not None, is_split or separator == _NONE
+
+
+def _extent(row: list[str]) -> int:
+    return max(position for position, cell in enumerate(row, 1) if cell)
+
+
+def _is_data(row: list[str]) -> bool:
+    filled = [cell for cell in row if cell]
+    values = sum(map(is_value, filled))
+    return 2 * values > len(filled) or (values > 0 and fold(filled[0]) in MONTHS)
+
+
+def _locate(rows: list[Row]) -> tuple[list[str] | None, int]:
+    """The header, if there is one, and the position of the first row of data."""
+    data = [position for position, (_, row) in enumerate(rows[:_SNIFFED_LINES]) if _is_data(row)]
+    if not data:
+        return None, len(rows)
+    width = Counter(_extent(rows[position][1]) for position in data).most_common(1)[0][0]
+    start = next(position for position in data if 2 * _extent(rows[position][1]) > width)
+    first = rows[start][1]
+    corner_differs = start + 1 < len(rows) and rows[start + 1][1][0] and not (first[0] and is_value(first[0]))
+    if corner_differs and fold(first[0]) not in MONTHS and is_value(rows[start + 1][1][0]):
+        return first, start + 1
+    above = [position for position in range(start) if _extent(rows[position][1]) >= width]
+    if not above:
+        return None, start
+    # A second heading line holds units, or is a damaged first row; either way the names are on the line before.
+    header = above[-1]
+    while header - 1 in above and _is_below_header(rows[header][1]):
+        header -= 1
+    return rows[header][1], header + 1 + _holds_units(rows[header + 1][1])
+
+
+def _holds_units(row: list[str]) -> bool:
+    filled = [cell for cell in row if cell and cell != "-"]
+    return not any(map(is_value, filled)) and any(
+        re.search(r"(?i)/s\b|^[(\[]?(mwh?|gwh|hm.)[)\]]?$", c) for c in filled
+    )
+
+
+def _is_below_header(row: list[str]) -> bool:
+    filled = [cell for cell in row if cell]
+    return is_value(filled[0]) or (_holds_units(row) and len(set(filled)) < len(row) and " " not in "".join(filled))
+
+
+def _assemble(source: str, rows: list[Row], usual_mark: str | None) -> Table:
+    # Above the numbers, a line of dashes is a rule or says that there are no units.
+    first = next((place for place, (_, row) in enumerate(rows) if any(map(is_number, row))), 0)
+    rows = [own for own in rows[:first] if len(own[1]) < 2 or "".join(own[1]).strip("-")] + rows[first:]
+    header, start = _locate(rows)
+    body = [(line, row) for line, row in rows[start:] if not row[0].startswith(("#", "//")) or is_value(row[0])]
+    notes = []
+    while (
+        len(body) > 1 and _extent(body[-1][1]) < _extent(body[0][1]) and not any(c and is_value(c) for c in body[-1][1])
+    ):
+        notes.append(f"line {body.pop()[0]} is text below the table and was skipped")
+    if not body:
+        raise InputError(f"{source} holds no table of numbers; expected a header line and then rows of values")
+    width = _extent(header) if header else Counter(_extent(row) for _, row in body).most_common(1)[0][0]
+    for line, row in body:
+        if len(row) < width or _extent(row) > width:
+            raise InputError(
+                f"{source}, line {line}: {max(_extent(row), min(len(row), width))} cells where the table has {width}; "
+                "write NA for a missing value, and quote any number that holds the separator"
+            )
+    headings = header[:width] if header else [str(position + 1) for position in range(width)]
+    columns = [[row[position] for _, row in body] for position in range(width)]
+    return Table(source, headings, columns, [line for line, _ in body], usual_mark, notes)

@@ -1,0 +1,139 @@
+"""The day-ahead schedule: unit commitment on the expected future, as a mixed-integer program in HiGHS."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from adp.power.components.thermal import Thermal
+from adp.power.system import System, build_problem, fit_sources
+from markov.door import inside
+from markov.errors import InputError, blaming
+from policies.problem.compiled import Compiled
+from policies.stage.library.highs import new_highs, verdict
+from policies.stage.program.chain import chained
+from policies.stage.program.structure import Part
+
+_ROUNDING = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class DayAhead:
+    """A deterministic plan for the whole horizon.
+
+    Attributes
+    ----------
+    system
+        The system with `committed` set to the plan, ready for real-time dispatch.
+    commitment
+        0 or 1, with a row for each block of the horizon and a column for each plant that has a `start_cost`.
+    states
+        The planned outgoing states, such as storage, with a row for each stage. Pass some as a schedule's `plan`.
+    objective, gap
+        The plan's objective, start costs included, and how far from optimal it may be, as a share.
+    """
+
+    system: System
+    commitment: pd.DataFrame
+    states: pd.DataFrame
+    objective: float
+    gap: float
+
+
+def day_ahead(system: System, *, gap: float = 1e-3, time_limit: float = 300.0) -> DayAhead:
+    """Commit every thermal plant that has a `start_cost`, with all random quantities at their means.
+
+    The search ends at the relative `gap`, or with the best plan found in `time_limit` seconds.
+    """
+    if not (0 <= gap < 1 and time_limit > 0):
+        raise InputError(f"gap must be a share from 0 and time_limit positive, not {gap!r} and {time_limit!r}")
+    with blaming(system.origin):
+        compiled = inside(build_problem(system, fit_sources(system), commits=True))
+    plants = [own for own in system.components if isinstance(own, Thermal) and own.start_cost is not None]
+    nodes = np.unique(compiled.graph.stages, return_index=True)[1]
+    highs, places = _whole_horizon(compiled, nodes)
+    on, started = (_columns(compiled, nodes, places, name, len(plants)) for name in ("on", "started"))
+    _add_minimum_times(highs, plants, system.horizon.block_hours.ravel(), on, started)
+    point, reached = _search(highs, on.ravel(), gap, time_limit)
+    commitment = point[on].round().astype(int)
+    shape = system.horizon.block_hours.shape
+    changes = {f"{plant.name}.committed": own.reshape(shape) for plant, own in zip(plants, commitment)}
+    states = pd.DataFrame([point[own[: len(compiled.initial)]] for own in places], columns=compiled.state_names)
+    return DayAhead(
+        system.with_fields(changes),
+        pd.DataFrame(commitment.T, columns=[plant.name for plant in plants]).rename_axis("block"),
+        states.loc[:, ~states.columns.str.startswith(("last on[", "last output_mw["))].rename_axis("stage"),
+        compiled.definition.sign * highs.getObjectiveValue(),
+        reached,
+    )
+
+
+def _whole_horizon(compiled: Compiled, nodes: np.ndarray) -> tuple[highspy.Highs, list[np.ndarray]]:
+    """All stages as one linear program in the user's units, so that "on" is 0 or 1; and each stage's columns."""
+    weights = tuple(compiled.topology.weights(nodes[None])[0])
+    program, places = chained(compiled.program, tuple(compiled.structure[nodes]), weights)
+    if not program.is_linear:
+        raise InputError("unit commitment needs linear costs; replace the squared ones by segments")
+    data = program.data(0, compiled.parameters(nodes, compiled.topology.stage_means()).ravel(), compiled.initial)
+    columns, cost = program.scales.columns[0], program.scales.cost
+    matrix = program.sparse_matrix(data.matrix) @ sparse.diags_array(1 / columns)
+    rows = np.where(program.is_inequality[0], -np.inf, data.rhs), data.rhs
+    highs = new_highs(matrix, rows, data.cost * cost / columns, (data.lower * columns, data.upper * columns))
+    highs.changeObjectiveOffset(data.constant[0] * cost)
+    for name in ("primal_feasibility_tolerance", "dual_feasibility_tolerance"):
+        highs.setOptionValue(name, 1e-7)
+    return highs, places
+
+
+def _columns(compiled: Compiled, nodes: np.ndarray, places: list[np.ndarray], name: str, count: int) -> np.ndarray:
+    """(n_plants, n_times) the columns of a variable that has a row a plant and a column a block."""
+    if not count:
+        return np.empty((0, len(nodes)), dtype=int)
+    parts = []
+    for index, place in zip(compiled.structure[nodes], places):
+        model = compiled.definition.models[index]
+        terms = model.readout.where(model.readout.part == Part.MATRIX)
+        column_of = np.zeros(terms.row.max() + 1, dtype=int)
+        column_of[terms.row] = terms.column
+        parts.append(place[column_of[model.outputs[name]]])
+    return np.hstack(parts)
+
+
+def _add_minimum_times(
+    highs: highspy.Highs, plants: Sequence[Thermal], hours: np.ndarray, on: np.ndarray, started: np.ndarray
+) -> None:
+    """Rajan and Takriti's rows: a recent start keeps a plant on, and none may follow soon after it was on."""
+    begins = hours.cumsum() - hours
+    for plant, own, starts in zip(plants, on, started):
+        for time, now in enumerate(begins):
+            up, down = (np.searchsorted(begins, now - span + 1e-9) for span in (plant.min_up_h, plant.min_down_h))
+            for first, other, sign, limit in ((up, time, -1.0, 0.0), (max(down, 1), max(down, 1) - 1, 1.0, 1.0)):
+                if first < time:
+                    columns = np.append(starts[first : time + 1], own[other])
+                    highs.addRow(-np.inf, limit, len(columns), columns, np.append(np.ones(len(columns) - 1), sign))
+
+
+def _search(highs: highspy.Highs, on: np.ndarray, gap: float, time_limit: float) -> tuple[np.ndarray, float]:
+    """The best plan and its gap. The relaxation gives a first plan, which on a large grid HiGHS is slow to find."""
+    highs.setOptionValue("time_limit", float(time_limit))
+    verdict(highs)
+    if on.size and highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+        relaxed = np.array(highs.getSolution().col_value)[on]
+        is_settled = np.abs(relaxed - relaxed.round()) < _ROUNDING
+        highs.changeColsIntegrality(len(on), on, np.ones(len(on), dtype=np.uint8))
+        highs.setSolution(int(is_settled.sum()), on[is_settled].astype(np.int32), relaxed[is_settled].round())
+        highs.setOptionValue("mip_rel_gap", gap)
+        verdict(highs)
+    if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+        raise InputError(
+            f"no day-ahead plan was found ({highs.modelStatusToString(highs.getModelStatus())}); "
+            "add a deficit and a surplus, or raise time_limit"
+        )
+    is_optimal = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    point = np.array(highs.getSolution().col_value)
+    if not is_optimal and not np.allclose(point[on], point[on].round(), atol=1e-5):
+        raise InputError(f"no whole commitment was found in {time_limit:g} s; raise time_limit")
+    return point, highs.getInfo().mip_gap if on.size else 0.0 if is_optimal else np.inf

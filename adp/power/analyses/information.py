@@ -1,0 +1,148 @@
+"""What knowing a source of uncertainty, or ignoring it, is worth (Rebennack, chapter 4)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from adp.power.core.source import Fitted
+from adp.power.system import System, build_problem, fit_sources
+from fitting.family import ValueFunction
+from markov.door import inside
+from markov.errors import InputError, unknown
+from markov.graphs.builders import independent
+from markov.graphs.graph import Graph
+from markov.graphs.outcomes import field_slices
+from markov.graphs.paths import Paths
+from policies.classes.train import train
+from policies.estimate import Estimate
+from policies.greedy import greedy
+from policies.policy import Policy
+from policies.problem.base import BaseProblem
+from policies.simulation import simulate
+
+_MAX_EVENTS = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class InformationValue:
+    """Expected objectives on common paths of the other sources, and their paired differences.
+
+    Attributes
+    ----------
+    wait_and_see
+        With the scenario known from the start.
+    stochastic
+        With the scenario revealed as its tree says.
+    expected_value_solution
+        The same, but with the first stage decided as if the mean scenario were certain.
+    evpi, vss
+        The expected value of perfect information and the value of the stochastic solution: the gains from the second
+        to the first, and from the third to the second.
+    scenarios
+        One row a scenario: its probability, and the three objectives given that it happens.
+    """
+
+    wait_and_see: Estimate
+    stochastic: Estimate
+    expected_value_solution: Estimate
+    evpi: Estimate
+    vss: Estimate
+    scenarios: pd.DataFrame
+
+
+def _sources(system: System, names: Sequence[str]) -> dict[str, Fitted]:
+    fits = fit_sources(system)
+    for name in set(names) - fits.keys():
+        raise InputError(unknown("source of uncertainty", name, fits))
+    return fits
+
+
+def _certain(fit: Fitted, values: np.ndarray) -> Fitted:
+    """The source with `values` (n_stages, n_values) as its only path."""
+    parts, shapes = field_slices(fit.graph.fields), fit.graph.fields
+    stages = [{name: own[part].reshape(1, *shapes[name]) for name, part in parts.items()} for own in values]
+    return fit._replace(graph=independent(stages), history=None)
+
+
+def _places(graph: Graph) -> np.ndarray:
+    """(n_nodes,) each node's place among those of its stage."""
+    return pd.Series(graph.stages).groupby(graph.stages).cumcount().to_numpy()
+
+
+def _joint_nodes(fits: dict[str, Fitted], stages: np.ndarray, places: dict[str, np.ndarray]) -> np.ndarray:
+    """The nodes of the sources' product, from each source's place in `stages`. The last source varies fastest."""
+    counts = {name: np.bincount(fit.graph.stages) for name, fit in fits.items()}
+    nodes = np.zeros_like(stages)
+    for name, count in counts.items():
+        nodes = nodes * count[stages] + places[name]
+    sizes = np.prod(list(counts.values()), axis=0)
+    return nodes + (sizes.cumsum() - sizes)[stages]
+
+
+def _mean_values(
+    system: System, fits: dict[str, Fitted], names: Sequence[str], whole: BaseProblem, options: dict[str, Any]
+) -> ValueFunction:
+    """Cuts trained with the sources `names` at their means, as a stack for the nodes of `whole`."""
+    means = fits | {name: _certain(fits[name], inside(fits[name].graph).stage_means()) for name in names}
+    policy = train(build_problem(system, means), "cuts", **options)
+    stages = whole.graph.stages
+    rest, places = _places(whole.graph), {}
+    for name, fit in reversed(fits.items()):
+        rest, place = np.divmod(rest, np.bincount(fit.graph.stages)[stages])
+        places[name] = place * (name not in names)
+    return policy.values.take(_joint_nodes(means, stages, places))
+
+
+def plan_as_if_known(system: System, sources: Sequence[str], **options: Any) -> Policy:
+    """A policy for the whole system whose cuts were trained with `sources`, by name, fixed at their means.
+
+    It still sees what happens in each stage. `options` are those of `train`.
+    """
+    names = [sources] if isinstance(sources, str) else sources
+    whole = build_problem(system, fits := _sources(system, names))
+    return greedy(whole, _mean_values(system, fits, names, whole, options), name="as if known")
+
+
+def _joint_paths(fits: dict[str, Fitted], paths: dict[str, Paths]) -> Paths:
+    places = {name: _places(fit.graph)[paths[name].nodes] for name, fit in fits.items()}
+    stages = np.indices(next(iter(places.values())).shape)[1]
+    values = np.concatenate([paths[name].values for name in fits], axis=2)
+    return Paths(_joint_nodes(fits, stages, places), values, "model paths")
+
+
+def _first_stage_from(first: ValueFunction, later: ValueFunction, graph: Graph) -> ValueFunction:
+    members = [(later if stage else first).take(node) for node, stage in enumerate(graph.stages)]
+    return jax.tree.map(np.asarray, type(later).stack(members))
+
+
+def value_of_information(
+    system: System, source: str, *, paths: int = 1000, seed: int = 0, **options: Any
+) -> InformationValue:
+    """EVPI and VSS of `source`, a small tree or chain. The other sources stay uncertain throughout.
+
+    Cuts are trained for the tree, its mean and each scenario, with `options` of `train`. All are simulated on the same
+    `paths` paths of the other sources, under every scenario.
+    """
+    fits, options = _sources(system, [source]), options | {"seed": seed}
+    whole, scenarios = build_problem(system, fits), fits[source].graph.all_paths(_MAX_EVENTS)
+    stochastic, chances = train(whole, "cuts", **options), scenarios.probabilities
+    naive = greedy(
+        whole, _first_stage_from(_mean_values(system, fits, [source], whole, options), stochastic.values, whole.graph)
+    )
+    drawn = {name: fit.graph.sample(paths, seed, start=k * paths) for k, (name, fit) in enumerate(fits.items())}
+    totals = np.empty((3, len(scenarios), paths))
+    for index, values in enumerate(scenarios.values):
+        known = fits | {source: _certain(fits[source], values)}
+        alone = _joint_paths(known, drawn | {source: known[source].graph.sample(paths)})
+        within = _joint_paths(fits, drawn | {source: scenarios[np.full(paths, index)]})
+        runs = (train(build_problem(system, known), "cuts", **options), alone), (stochastic, within), (naive, within)
+        totals[:, index] = [simulate(*run).totals for run in runs]
+    means = np.average(totals, axis=1, weights=chances)
+    estimates = map(Estimate.of, (*means, *(inside(whole).original.sign * np.diff(means, axis=0))))
+    table = dict(zip(("wait_and_see", "stochastic", "expected_value_solution"), totals.mean(axis=2)))
+    frame = pd.DataFrame({"probability": chances} | table).rename_axis("scenario")
+    return InformationValue(*estimates, frame)  # type: ignore[call-arg, arg-type]

@@ -1,0 +1,1 @@
+"""Plants, storage, load and the network."""

@@ -1,0 +1,119 @@
+"""Emission quotas as reservoirs of allowances (Rebennack, chapters 5 and 6)."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import cvxpy as cp
+import numpy as np
+from pydantic import model_validator
+
+from adp.power.core.builder import StageBuilder, constants, having, placement
+from adp.power.core.component import Component, blaming_field
+from adp.power.core.horizon import Horizon
+from adp.power.core.schema import Index, NonNegative, Share
+from adp.power.core.series import Amount, Price
+from markov.door import inside
+from markov.errors import InputError, unknown
+
+
+class Quota(Component):
+    """Allowances for one `gas`, used by `plants`, by default all thermal ones. The price "allowances" is their value.
+
+    Attributes
+    ----------
+    issued_t, issue_stages
+        The tonnes that are issued at the start of each of these stages, counted from 0.
+    banking
+        Whether unused allowances outlive a new issue.
+    fine_per_t
+        On emissions without an allowance.
+    price_per_t, spread, max_trade_t
+        A market: allowances are bought at the price plus half the `spread`, a share of it, and sold at as much less, up
+        to `max_trade_t` a stage each way.
+    """
+
+    section = "quota"
+    order = 40
+    design_fields = ("issued_t", "fine_per_t")
+
+    issued_t: Amount
+    fine_per_t: Amount
+    gas: str = "co2"
+    plants: tuple[str, ...] | None = None
+    issue_stages: tuple[Index, ...] = (0,)
+    banking: bool = False
+    initial_t: NonNegative = 0.0
+    price_per_t: Price = None
+    spread: Share = 0.0
+    max_trade_t: Amount = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.price_per_t is None) != (self.max_trade_t is None):
+            raise ValueError("give price_per_t and max_trade_t together: unlimited trade would speculate without bound")
+        return self
+
+    def variants(self, horizon: Horizon) -> np.ndarray:
+        if max(self.issue_stages, default=0) >= horizon.stages:
+            raise InputError(
+                f"quota {self.name!r}: issue_stages = {list(self.issue_stages)}: the last stage is {horizon.stages - 1}"
+            )
+        stages = np.arange(horizon.stages)
+        return np.isin(stages, self.issue_stages) * (1 + (stages > 0))
+
+    def _emissions(self, stage: StageBuilder) -> cp.Expression:
+        offers = inside(stage).offered.get("thermal", [])
+        names = [plant.name for plants, _ in offers for plant in plants]
+        gases = {gas: None for plants, _ in offers for plant in plants for gas in plant.emissions_t_per_mwh}
+        with blaming_field(self, "plants"):
+            for name in set(self.plants or ()) - set(names):
+                raise InputError(unknown("thermal plant", name, names))
+        with blaming_field(self, "gas"):
+            if self.gas not in gases:
+                raise InputError("no plant emits it: " + unknown("gas", self.gas, gases))
+        rates = [
+            [plant.emissions_t_per_mwh.get(self.gas, 0.0) * (plant.name in (self.plants or names)) for plant in plants]
+            for plants, _ in offers
+        ]
+        return sum(np.array(own) @ power @ stage.hours for own, (_, power) in zip(rates, offers))
+
+    @classmethod
+    def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
+        stage.output("emissions_t", emitted := cp.hstack([unit._emissions(stage) for unit in units]), units)
+        held = stage.state("allowances_t", units, constants(units, "initial_t"))
+        fined = stage.variable("fined_t", units, per_block=False)
+        stage.constrain("allowances_t lower bound", held.outgoing >= 0, units)
+        stage.constrain("fines only on emissions", fined <= emitted, units)
+        stage.add_cost(cp.multiply(stage.quantity(units, "fine_per_t"), fined))
+        is_issue = np.array([stage.index in unit.issue_stages for unit in units])
+        expires = is_issue & (stage.index > 0) & [not unit.banking for unit in units]
+        issued, traded = stage.quantity(units, "issued_t"), _traded(units, stage)
+        available = stage.scaled(1.0 * ~expires, held.incoming) + stage.scaled(1.0 * is_issue, issued) + traded
+        stage.constrain("allowances", available + fined - emitted - held.outgoing == 0, units)
+        _bound_holdings(units, held.outgoing, issued, stage)
+
+
+def _traded(units: Sequence[Quota], stage: StageBuilder) -> cp.Expression | float:
+    if not (rows := having(units, "price_per_t")):
+        return 0.0
+    own = [units[row] for row in rows]
+    bought, sold = (stage.variable(name, own, per_block=False) for name in ("bought_t", "sold_t"))
+    stage.bound("bought_t", bought, own, upper="max_trade_t")
+    stage.bound("sold_t", sold, own, upper="max_trade_t")
+    turnover = bought - sold + stage.scaled(constants(own, "spread") / 2, bought + sold)
+    stage.add_cost(cp.multiply(stage.quantity(own, "price_per_t"), turnover))
+    return placement(rows, len(units)) @ (bought - sold)
+
+
+def _bound_holdings(units: Sequence[Quota], held: cp.Expression, issued: cp.Expression, stage: StageBuilder) -> None:
+    """A bound that can never bind, for the policy classes that sample a box of states."""
+    for row, unit in enumerate(units):
+        if isinstance(unit.issued_t, float) and not any(
+            stage.is_random(unit, name) for name in ("issued_t", "max_trade_t")
+        ):
+            most = (
+                unit.initial_t
+                + len(unit.issue_stages) * issued[row]
+                + inside(stage).known(unit, "max_trade_t")[:, 0].sum()
+            )
+            stage.constrain(f"{unit.name} allowances upper bound", held[row] <= 1.01 * most + 1)

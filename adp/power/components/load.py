@@ -1,0 +1,101 @@
+"""Demand, and what happens when supply does not meet it."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import cvxpy as cp
+import numpy as np
+
+from adp.power.core.builder import MAX_DESIGNED, StageBuilder, constants
+from adp.power.core.component import Connected, blaming_field
+from adp.power.core.schema import NonNegative, Number, Share
+from adp.power.core.series import Profile, Tariff
+from markov.door import inside
+
+
+class Demand(Connected):
+    """A load, or for a producer a contract to deliver.
+
+    Attributes
+    ----------
+    scale
+        Multiplies `power_mw`.
+    growth
+        A `LoadGrowth`. `power_mw` is then the load at that one's initial average.
+    price_per_mwh
+        What a contract pays.
+    """
+
+    section = "demand"
+    order = 10
+
+    power_mw: Profile
+    scale: NonNegative = 1.0
+    growth: str | None = None
+    price_per_mwh: Number = 0.0
+
+    @classmethod
+    def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
+        power = stage.quantity(units, "power_mw")
+        if len(units) <= MAX_DESIGNED:
+            # Two parameters may not multiply, so the scale is a variable that is pinned to its parameter.
+            scale = cp.Variable(len(units))
+            stage.constrain(
+                "demand scale",
+                scale == cp.hstack([cp.Parameter(name=f"{unit.name}.scale", value=unit.scale) for unit in units]),
+                units,
+            )
+        else:
+            scale = constants(units, "scale")[:, 0]
+        if any(unit.growth for unit in units):
+            scale = cp.hstack([unit._grown(stage) if unit.growth else scale[row] for row, unit in enumerate(units)])
+        power = cp.multiply(power, stage.in_blocks(scale))
+        stage.output("demand_mw", power, units)
+        stage.inject(units, -power)
+        stage.add_cost(-stage.scaled(constants(units, "price_per_mwh"), power) @ stage.hours)
+        inside(stage).offer("demand", units, power)
+
+    def _grown(self, stage: StageBuilder) -> cp.Expression:
+        with blaming_field(self, "growth"):
+            return self.scale * inside(stage).lookup("load growth", str(self.growth))
+
+
+class Deficit(Connected):
+    """A tranche of load shedding, up to the `share` of its area's demand."""
+
+    section = "deficit"
+    order = 30
+    design_fields = ("cost_per_mwh",)
+
+    cost_per_mwh: Tariff
+    share: Share = 1.0
+
+    @classmethod
+    def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
+        shed = stage.variable("deficit_mw", units)
+        demand = stage.to_areas(units).T @ inside(stage).by_area("demand")
+        stage.constrain("deficit_mw upper bound", shed <= stage.scaled(constants(units, "share"), demand), units)
+        totals = stage.to_areas(units) @ constants(units, "share")[:, 0]
+        if (rows := np.flatnonzero(totals > 1 + 1e-9)).size:
+            within = (stage.to_areas(units) @ shed)[rows] <= inside(stage).by_area("demand")[rows]
+            stage.constrain("total deficit", within, [inside(stage).shared.areas[row] for row in rows])
+        stage.inject(units, shed)
+        stage.add_energy_cost(stage.quantity(units, "cost_per_mwh"), shed)
+
+
+class Surplus(Connected):
+    """Production shedding, up to what the plants of its own area produce."""
+
+    section = "surplus"
+    order = 30
+
+    cost_per_mwh: Tariff = 0.0
+
+    @classmethod
+    def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
+        shed = stage.variable("surplus_mw", units)
+        rows = np.unique(stage.to_areas(units).nonzero()[0])
+        within = (stage.to_areas(units) @ shed)[rows] <= inside(stage).by_area("production")[rows]
+        stage.constrain("surplus", within, [inside(stage).shared.areas[row] for row in rows])
+        stage.inject(units, -shed)
+        stage.add_energy_cost(stage.quantity(units, "cost_per_mwh"), shed)

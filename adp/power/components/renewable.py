@@ -1,0 +1,70 @@
+"""Wind and solar plants."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import cvxpy as cp
+
+from adp.power.core.builder import StageBuilder, constants, having, placement
+from adp.power.core.component import Connected, blaming_field
+from adp.power.core.schema import NonNegative
+from adp.power.core.series import Profile, Tariff
+from markov.door import inside
+
+
+class Renewable(Connected):
+    """Up to `capacity_mw` times `availability`, which may be a trace or random.
+
+    Attributes
+    ----------
+    curtailable
+        If false, all that is available is delivered.
+    forecast_error
+        A `ForecastError`; `availability` is then the forecast.
+    """
+
+    section = "renewable"
+    order = 20
+
+    capacity_mw: NonNegative
+    availability: Profile = 1.0
+    cost_per_mwh: Tariff = 0.0
+    curtailable: bool = True
+    forecast_error: str | None = None
+
+    @classmethod
+    def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
+        shares, available = stage.quantity(units, "availability"), 0
+        for error in dict.fromkeys(unit.forecast_error for unit in units):
+            rows = [row for row, unit in enumerate(units) if unit.forecast_error == error]
+            own = shares[rows]
+            if error is not None:
+                with blaming_field(units[rows[0]], "forecast_error"):
+                    own = inside(stage).lookup("forecast error", error)([units[row] for row in rows], own)
+            available = available + placement(rows, len(units)) @ own
+        power = available = stage.scaled(constants(units, "capacity_mw"), available)
+        if rows := [row for row, unit in enumerate(units) if unit.curtailable]:
+            own = [units[row] for row in rows]
+            used = cp.Variable((len(rows), len(stage.hours)), nonneg=True)
+            stage.constrain("renewable_mw upper bound", used <= available[rows], own)
+            power = (
+                stage.scaled([not unit.curtailable for unit in units], available) + placement(rows, len(units)) @ used
+            )
+            stage.output("curtailed_mw", available[rows] - used, own)
+        stage.output("renewable_mw", power, units)
+        stage.inject(units, power)
+        inside(stage).offer("production", units, power)
+        _add_costs(units, power, stage)
+
+
+def _add_costs(units: Sequence[Renewable], power: cp.Expression, stage: StageBuilder) -> None:
+    """A plant that cannot be curtailed needs a variable for its cost, since two parameters may not multiply."""
+    if rows := [
+        row
+        for row in having(units, "cost_per_mwh")
+        if units[row].cost_per_mwh != 0 or stage.is_random(units[row], "cost_per_mwh")
+    ]:
+        own = [units[row] for row in rows]
+        paid = cp.Variable((len(rows), len(stage.hours)), nonneg=True)
+        stage.constrain("renewable energy paid for", paid == power[rows], own)
+        stage.add_energy_cost(stage.quantity(own, "cost_per_mwh"), paid)

@@ -1,0 +1,51 @@
+"""Spinning reserve."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import cvxpy as cp
+import numpy as np
+
+from adp.power.core.builder import StageBuilder, constants, placement
+from adp.power.core.component import Component
+from adp.power.core.schema import Positive, Share
+from adp.power.core.series import Profile
+from markov.door import inside
+from markov.errors import InputError, unknown
+
+
+class Reserve(Component):
+    """Capacity that `plants`, by default all hydro and thermal ones, must leave unused. None is counted twice.
+
+    It is `requirement_mw` plus `share_of_demand`, and may be missed only if `shortfall_cost_per_mwh` is given.
+    """
+
+    section = "reserve"
+    order = 40
+    design_fields = ("requirement_mw",)
+
+    requirement_mw: Profile = 0.0
+    share_of_demand: Share = 0.0
+    plants: tuple[str, ...] | None = None
+    shortfall_cost_per_mwh: Positive | None = None
+
+    @classmethod
+    def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
+        offers = inside(stage).offered.get("headroom", [])
+        index = {plant.name: row for row, plant in enumerate(plant for plants, _ in offers for plant in plants)}
+        for unit in units:
+            for name in set(unit.plants or ()) - index.keys() if index else ["any"]:
+                raise InputError(f"reserve {unit.name!r}: plants: " + unknown("hydro or thermal plant", name, index))
+        owners, plants = np.array(
+            [(row, index[name]) for row, unit in enumerate(units) for name in unit.plants or index]
+        ).T
+        held = cp.Variable((len(plants), len(stage.hours)), nonneg=True)
+        headroom = cp.vstack([own for _, own in offers])
+        stage.constrain("headroom", placement(plants, len(index)) @ held <= headroom, index)
+        total = placement(owners, len(units)) @ held
+        missed = stage.variable("reserve_shortfall_mw", units)
+        if firm := [row for row, unit in enumerate(units) if unit.shortfall_cost_per_mwh is None]:
+            stage.constrain("reserve_shortfall_mw upper bound", missed[firm] <= 0, [units[row] for row in firm])
+        stage.add_cost(stage.scaled(constants(units, "shortfall_cost_per_mwh"), missed) @ stage.hours)
+        demand = constants(units, "share_of_demand") @ cp.sum(inside(stage).by_area("demand"), axis=0, keepdims=True)
+        stage.constrain("reserve", total + missed >= stage.quantity(units, "requirement_mw") + demand, units)

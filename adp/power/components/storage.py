@@ -1,0 +1,77 @@
+"""Batteries and pumped hydro."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+from scipy import sparse
+
+from adp.power.core.builder import StageBuilder, constants
+from adp.power.core.component import Connected
+from adp.power.core.horizon import Horizon
+from adp.power.core.schema import Efficiency, NonNegative, Number
+from adp.power.core.series import Amount, Profile, Tariff
+from markov.door import inside
+
+
+class Battery(Connected):
+    """Storage whose charge is followed from block to block, and from stage to stage.
+
+    Attributes
+    ----------
+    charge_mw, discharge_mw
+        Limits at the grid's side.
+    cost_per_mwh
+        On what is discharged.
+    final_value_per_mwh
+        What charge is worth after the last stage.
+    """
+
+    section = "battery"
+    order = 20
+    design_fields = ("energy_mwh", "charge_mw", "discharge_mw")
+
+    energy_mwh: Amount
+    charge_mw: Profile
+    discharge_mw: Profile
+    min_energy_mwh: Amount = 0.0
+    initial_mwh: NonNegative = 0.0
+    charge_efficiency: Efficiency = 1.0
+    discharge_efficiency: Efficiency = 1.0
+    cost_per_mwh: Tariff = 0.0
+    final_value_per_mwh: Number = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in ("initial_mwh", "min_energy_mwh"):
+            value = getattr(self, name)
+            if isinstance(value, float) and isinstance(self.energy_mwh, float) and value > self.energy_mwh:
+                raise ValueError(f"{name} = {value:g} is above energy_mwh = {self.energy_mwh:g}")
+        return self
+
+    def variants(self, horizon: Horizon) -> np.ndarray:
+        return self.final_value_per_mwh * (np.arange(horizon.stages) == horizon.stages - 1)
+
+    @classmethod
+    def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
+        kind, efficiency = cls.section, constants(units, "discharge_efficiency")
+        charge, discharge = (stage.variable(f"{kind}_{name}", units) for name in ("charge_mw", "discharge_mw"))
+        stage.bound(f"{kind}_charge_mw", charge, units, upper="charge_mw")
+        stage.bound(f"{kind}_discharge_mw", discharge, units, upper="discharge_mw")
+        # In the unit of a dam's worth, MW per m³/s for each hm³, so that the myopic policy ranks the two alike.
+        stored = stage.state(f"{kind}_mwh", units, constants(units, "initial_mwh"), 0.0036 * efficiency[:, 0])
+        level, before = inside(stage).carried(stored)
+        stage.bound(f"{kind}_mwh", level, units, "min_energy_mwh", "energy_mwh")
+        stage.output(f"{kind}_level_mwh", level, units)
+        net = stage.scaled(constants(units, "charge_efficiency"), charge) - stage.scaled(1 / efficiency, discharge)
+        stage.constrain(f"{kind} charge", before + net @ sparse.diags_array(stage.hours).tocsr() - level == 0, units)
+        stage.inject(units, discharge - charge)
+        stage.add_energy_cost(stage.quantity(units, "cost_per_mwh"), discharge)
+        inside(stage).final_values.append(constants(units, "final_value_per_mwh")[:, 0] @ stored.outgoing)
+
+
+class PumpedHydro(Battery):
+    """A battery under its own name: it pumps at `charge_mw` and generates at `discharge_mw`."""
+
+    section = "pumped_hydro"

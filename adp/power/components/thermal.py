@@ -1,0 +1,160 @@
+"""Thermal plants and their fuels."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+from pydantic import model_validator
+
+from adp.power.components import ramps
+from adp.power.core.builder import StageBuilder, constants, having, placement
+from adp.power.core.component import Component, Connected
+from adp.power.core.schema import NonNegative, Positive, Table
+from adp.power.core.series import Amount, Price, Profile, Tariff
+from markov.door import inside
+from markov.errors import InputError, unknown
+
+
+class Segment(Table):
+    """A step in a plant's cost or heat rate, for all output above `above_mw`. Steps add up, so the curve is convex."""
+
+    above_mw: NonNegative
+    extra_cost_per_mwh: NonNegative = 0.0
+    extra_fuel_per_mwh: NonNegative = 0.0
+
+
+class Thermal(Connected):
+    """A dispatchable plant. With no minimum, ramp or commitment it is a fast-start unit.
+
+    Attributes
+    ----------
+    fuel, fuel_per_mwh
+        A `Fuel` and its use, whose cost comes on top of `cost_per_mwh`.
+    emissions_t_per_mwh
+        By gas.
+    committed
+        1 where the plant is on and 0 where it is off; always on by default.
+    ramp_up_mw_per_h, ramp_down_mw_per_h
+        With either, its output becomes state, starting from `initial_mw`. Without that, the first block is free.
+    start_up_mw, shut_down_mw
+        The most it can give in its first block on, and in its last; its capacity by default.
+    start_cost, min_up_h, min_down_h
+        For `day_ahead`, which decides the commitment of every plant that has a `start_cost`.
+    """
+
+    section = "thermal"
+    order = 20
+    design_fields = ("capacity_mw", "cost_per_mwh")
+
+    capacity_mw: Profile
+    min_mw: Profile = 0.0
+    cost_per_mwh: Tariff = 0.0
+    segments: tuple[Segment, ...] = ()
+    fuel: str | None = None
+    fuel_per_mwh: NonNegative = 0.0
+    emissions_t_per_mwh: dict[str, NonNegative] = {}  # noqa: RUF012
+    no_load_cost_per_h: NonNegative = 0.0
+    committed: Profile = None
+    ramp_up_mw_per_h: Positive | None = None
+    ramp_down_mw_per_h: Positive | None = None
+    initial_mw: NonNegative | None = None
+    start_up_mw: NonNegative | None = None
+    shut_down_mw: NonNegative | None = None
+    start_cost: NonNegative | None = None
+    min_up_h: NonNegative = 0.0
+    min_down_h: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.fuel is None) != (self.fuel_per_mwh == 0):
+            raise ValueError("give fuel and a positive fuel_per_mwh together")
+        if self.fuel is None and any(segment.extra_fuel_per_mwh for segment in self.segments):
+            raise ValueError("a segment's extra_fuel_per_mwh needs a fuel")
+        for name in ("capacity_mw", "start_up_mw", "shut_down_mw"):
+            most = getattr(self, name)
+            if isinstance(self.min_mw, float) and isinstance(most, float) and self.min_mw > most:
+                raise ValueError(f"min_mw = {self.min_mw:g} is above {name} = {most:g}")
+        return self
+
+    def _formulation(self, commits: bool) -> Callable[[Sequence[Any], StageBuilder], ramps.Parts]:
+        if commits and self.start_cost is not None:
+            return ramps.free_commitment
+        if ramps.has_ramps(self):
+            return ramps.ramped
+        return _simple if self.committed is None else ramps.committed
+
+    @classmethod
+    def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
+        kinds = [unit._formulation(inside(stage).shared.commits) for unit in units]
+        power, most, on = 0, 0, 0
+        for add in dict.fromkeys(kinds):
+            rows = [row for row, kind in enumerate(kinds) if kind is add]
+            parts = (placement(rows, len(units)) @ part for part in add([units[row] for row in rows], stage))
+            power, most, on = (total + part for total, part in zip((power, most, on), parts))
+        stage.output("thermal_mw", power, units)
+        stage.inject(units, power)
+        stage.add_energy_cost(stage.quantity(units, "cost_per_mwh"), power)
+        stage.add_cost(stage.scaled(constants(units, "no_load_cost_per_h"), on) @ stage.hours)
+        burnt = stage.scaled(constants(units, "fuel_per_mwh"), power) + _add_segments(units, power, stage)
+        for what, expression in (
+            ("production", power),
+            ("headroom", most - power),
+            ("thermal", power),
+            ("burnt", burnt),
+        ):
+            inside(stage).offer(what, units, expression)
+
+
+def _simple(units: Sequence[Thermal], stage: StageBuilder) -> tuple[Any, Any, Any]:
+    """The power, the most that is available, and whether each plant is on."""
+    power = cp.Variable((len(units), len(stage.hours)))
+    stage.bound("thermal_mw", power, units, "min_mw", "capacity_mw")
+    return power, stage.quantity(units, "capacity_mw"), np.ones(power.shape)
+
+
+def _add_segments(units: Sequence[Thermal], power: cp.Expression, stage: StageBuilder) -> cp.Expression | float:
+    """Charge for the output above each step, and return the extra fuel (n_units, n_blocks)."""
+    rows = [row for row, unit in enumerate(units) for _ in unit.segments]
+    if not rows:
+        return 0.0
+    segments: list[Any] = [segment for unit in units for segment in unit.segments]
+    above = cp.Variable((len(rows), len(stage.hours)), nonneg=True)
+    steps = constants(segments, "above_mw") * np.ones(above.shape)
+    stage.constrain(
+        "segment lower bound", above >= placement(rows, len(units)).T @ power - steps, [units[row] for row in rows]
+    )
+    stage.add_cost(stage.scaled(constants(segments, "extra_cost_per_mwh"), above) @ stage.hours)
+    return placement(rows, len(units)) @ stage.scaled(constants(segments, "extra_fuel_per_mwh"), above)
+
+
+class Fuel(Component):
+    """A fuel, in any unit, with a price and a limit on what all plants burn in a stage."""
+
+    section = "fuel"
+    order = 30
+    design_fields = ("price_per_unit", "limit_per_stage")
+
+    price_per_unit: Price = 0.0
+    limit_per_stage: Amount = None
+
+    @classmethod
+    def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
+        names, used = [unit.name for unit in units], cp.Constant(np.zeros(len(units)))
+        for plants, burnt in inside(stage).offered.get("burnt", []):
+            if rows := having(plants, "fuel"):
+                used = (
+                    used
+                    + placement([names.index(plants[row].fuel) for row in rows], len(units))
+                    @ (burnt @ stage.hours)[rows]
+                )
+        stage.output("fuel_units", used, units)
+        stage.add_cost(cp.multiply(stage.quantity(units, "price_per_unit"), used))
+        stage.bound("fuel_units", used, units, upper="limit_per_stage")
+
+
+def check_fuels(components: Sequence[Component]) -> None:
+    fuels = [component.name for component in components if isinstance(component, Fuel)]
+    for plant in components:
+        if isinstance(plant, Thermal) and plant.fuel not in (None, *fuels):
+            raise InputError(f"thermal {plant.name!r}: fuel: " + unknown("fuel", plant.fuel, fuels))

@@ -1,0 +1,38 @@
+"""Trade with the outside."""
+
+from collections.abc import Sequence
+from typing import ClassVar, Self
+
+from adp.power.core.builder import StageBuilder
+from adp.power.core.component import Connected
+from adp.power.core.series import Profile, Tariff
+
+
+class _Trade(Connected):
+    order = 20
+    design_fields = ("capacity_mw", "price_per_mwh")
+    direction: ClassVar[int]
+
+    price_per_mwh: Tariff
+    capacity_mw: Profile = None
+
+    @classmethod
+    def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
+        power = stage.variable(f"{cls.section}_mw", units)
+        stage.bound(f"{cls.section}_mw", power, units, upper="capacity_mw")
+        stage.inject(units, cls.direction * power)
+        stage.add_energy_cost(stage.quantity(units, "price_per_mwh"), cls.direction * power)
+
+
+class Import(_Trade):
+    """Purchases at `price_per_mwh`, from a neighbour or the spot market, up to `capacity_mw`."""
+
+    section = "import"
+    direction = 1
+
+
+class Export(_Trade):
+    """Sales at `price_per_mwh`, to a neighbour or the spot market, up to `capacity_mw`."""
+
+    section = "export"
+    direction = -1

@@ -1,0 +1,278 @@
+"""What components use to write one stage."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from adp.model.stage import Stage, State
+from adp.power.core.component import Component, Connected, values_of, varying_of
+from adp.power.core.horizon import Horizon
+from markov.door import inside
+from markov.errors import InputError, unknown
+from markov.graphs.outcomes import Shapes
+
+# Past this many components of a kind, a parameter for each would make compiling slow.
+MAX_DESIGNED = 50
+
+
+@dataclass
+class Shared:
+    """What all the stages of one system have in common."""
+
+    horizon: Horizon
+    areas: list[str]
+    random: Shapes
+    commits: bool = False
+    states: dict[str, State] = field(default_factory=dict)
+    data: dict[str, np.ndarray] = field(default_factory=dict)
+    values: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)
+    fitted: dict[str, Any] = field(default_factory=dict)
+
+
+def placement(rows: Sequence[int] | np.ndarray, count: int) -> sparse.csr_array:
+    """(count, len(rows)): adds entry k of a vector to row `rows[k]`."""
+    return sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(count, len(rows)))
+
+
+def constants(units: Sequence[Component], name: str) -> np.ndarray:
+    """(n_units, 1) a field that is a plain number; zero where it is not set."""
+    return np.array([[getattr(unit, name) or 0.0] for unit in units], dtype=float)
+
+
+def having(units: Sequence[Component], name: str) -> list[int]:
+    """The places of the units in which a field is set."""
+    return [index for index, unit in enumerate(units) if getattr(unit, name) is not None]
+
+
+class StageBuilder:
+    """One stage under construction. Most arrays are (n_units, n_blocks), or (n_units,) if constant in the stage.
+
+    Attributes
+    ----------
+    hours
+        (n_blocks,).
+    index
+        The first of the stages that this one stands for.
+    expressions
+        The variables and outputs so far, by name.
+    """
+
+    def __init__(self, shared: Shared, index: int) -> None:
+        self.index, self.horizon = index, shared.horizon
+        self.hours = shared.horizon.block_hours[index]
+        self.expressions: dict[str, cp.Expression] = {}
+        self._inside = Ledger(shared, self)
+
+    def variable(
+        self, name: str, units: Sequence[Component], *, per_block: bool = True, nonneg: bool = True
+    ) -> cp.Variable:
+        """A new variable, with a row for each of `units`."""
+        self._inside.labels[name] = [unit.name for unit in units]
+        shape = (len(units), len(self.hours)) if per_block else (len(units),)
+        self.expressions[name] = cp.Variable(shape, name=name, nonneg=nonneg)
+        return self.expressions[name]
+
+    def state(self, name: str, units: Sequence[Component], initial: ArrayLike, worth: ArrayLike = 0.0) -> State:
+        """The state with an entry for each of `units`. Bound its outgoing value with `bound`."""
+        state = self._inside.shared.states.setdefault(name, State(name, np.ravel(initial), worth=worth))
+        self._inside.labels[name] = [unit.name for unit in units]
+        self.expressions[name] = state.outgoing
+        return state
+
+    def numbers(self, units: Sequence[Component], name: str) -> np.ndarray:
+        """A field that must not be random, as (n_stages, n_units, n_blocks)."""
+        for unit in units:
+            if f"{unit.name}.{name}" in self._inside.shared.random:
+                raise InputError(
+                    f"{unit.section} {unit.name!r}: {name} cannot be random together with its other fields"
+                )
+        return np.stack([self._inside.known(unit, name) for unit in units], axis=1)
+
+    def data(self, name: str, values: np.ndarray) -> cp.Expression:
+        """`values` (n_stages, n_rows, ...) as an expression: a parameter for the rows that vary, else constants."""
+        varies = np.ptp(values, axis=0).reshape(values.shape[1], -1).any(axis=1)
+        fixed = cp.Constant((values[0].T * ~varies).T)
+        if not varies.any():
+            return fixed
+        stored = self._inside.shared.data[name] = values[:, varies]
+        return fixed + placement(np.flatnonzero(varies), len(varies)) @ cp.Parameter(stored.shape[1:], name=name)
+
+    def is_random(self, unit: Component, name: str) -> bool:
+        return f"{unit.name}.{name}" in self._inside.shared.random
+
+    def quantity(self, units: Sequence[Component], name: str) -> cp.Expression:
+        """A field of `units`, whether it is a number, a series or random; zero where it is not set."""
+        per_block, count = varying_of(units[0], name).per_block, len(units)
+        values = np.stack([self._inside.known(unit, name) for unit in units], axis=1)
+        rows = []
+        parameters = []
+        for row, unit in enumerate(units):
+            key, given = f"{unit.name}.{name}", getattr(unit, name)
+            if key in self._inside.shared.random:
+                parameter = cp.Parameter(self._inside.shared.random[key], name=key)
+            elif (
+                name in unit.design_fields
+                and isinstance(given, float)
+                and count <= MAX_DESIGNED
+                and name in unit.model_fields_set
+            ):
+                parameter = cp.Parameter(name=key, value=given)
+            else:
+                continue
+            values[:, row] = 0.0
+            rows.append(row)
+            parameters.append(parameter * np.ones(len(self.hours)) if per_block and not parameter.shape else parameter)
+        known = self.data(
+            f"{units[0].name}.{name} and others" if count > 1 else f"{units[0].name}.{name}",
+            values if per_block else values[..., 0],
+        )
+        if not rows:
+            return known
+        return known + placement(rows, count) @ (cp.vstack(parameters) if per_block else cp.hstack(parameters))
+
+    def in_blocks(self, expression: cp.Expression) -> cp.Expression:
+        """(n_units,) repeated for every block."""
+        return cp.reshape(expression, (expression.size, 1), order="C") @ np.ones((1, len(self.hours)))
+
+    def scaled(self, factors: ArrayLike, expression: cp.Expression) -> cp.Expression:
+        """Each row of `expression` times its constant factor."""
+        return sparse.diags_array(np.ravel(factors).astype(float)).tocsr() @ expression
+
+    def constrain(self, name: str, constraint: cp.Constraint, units: Iterable[Component | str] = ()) -> None:
+        """Add a constraint, whose price is recorded under `name`. `units` label its rows."""
+        if name in self._inside.constraints:
+            raise InputError(f"two constraints are named {name!r}; rename one")
+        self._inside.constraints[name] = constraint
+        self._inside.labels.setdefault(name, [unit if isinstance(unit, str) else unit.name for unit in units])
+
+    def bound(
+        self,
+        name: str,
+        expression: cp.Expression,
+        units: Sequence[Component],
+        lower: str | None = None,
+        upper: str | None = None,
+    ) -> None:
+        """Hold `expression` between the fields `lower` and `upper` of the units that set them."""
+        for side, key, sign in (("lower", lower, -1), ("upper", upper, 1)):
+            rows = [
+                row
+                for row, unit in enumerate(units)
+                if key and (getattr(unit, key) is not None or self.is_random(unit, key))
+            ]
+            if key and rows:
+                limit = self.quantity(units, key)
+                limit = self.in_blocks(limit) if limit.ndim < expression.ndim else limit
+                self.constrain(
+                    f"{name} {side} bound", sign * expression[rows] <= sign * limit[rows], [units[row] for row in rows]
+                )
+
+    def add_cost(self, cost: cp.Expression) -> None:
+        """Add the sum of `cost`, in the system's currency."""
+        self._inside.costs.append(cp.sum(cost))
+
+    def add_energy_cost(self, price: cp.Expression | np.ndarray, power: cp.Expression) -> None:
+        """Add the cost of `power` (n_units, n_blocks) in MW at `price` per MWh."""
+        self.add_cost(cp.multiply(price, power) @ self.hours)
+
+    def inject(self, units: Sequence[Connected], power: cp.Expression) -> None:
+        """Add `power` (n_units, n_blocks), in MW, to the balance of each unit's area. A negative one draws."""
+        self._inside.injections.append(self.to_areas(units) @ power)
+        self._inside.energies.append(([unit.technology or unit.section for unit in units], power @ self.hours))
+
+    def to_areas(self, units: Sequence[Component], name: str = "area") -> sparse.csr_array:
+        """(n_areas, n_units), which sums over the units in each area."""
+        areas = self._inside.shared.areas
+        index: dict[str | None, int] = {area: row for row, area in enumerate(areas)}
+        index |= {None: 0} if len(areas) == 1 else {}
+        for unit in units:
+            if (area := getattr(unit, name)) not in index:
+                problem = (
+                    f"is missing; the areas are {areas[:20]}"
+                    if area is None
+                    else f"= {area!r}: " + unknown("area", area, areas)
+                )
+                raise InputError(f"{unit.section} {unit.name!r}: {name} {problem}")
+        return placement([index[getattr(unit, name)] for unit in units], len(areas))
+
+    def output(self, name: str, expression: cp.Expression, units: Iterable[Component | str] = ()) -> None:
+        """Record an affine `expression` under `name`."""
+        self._inside.outputs[name] = self.expressions[name] = expression
+        self._inside.labels[name] = [unit if isinstance(unit, str) else unit.name for unit in units]
+
+    def of(self, name: str, unit: str) -> cp.Expression:
+        """One unit's row of a variable or output, such as `of("thermal_mw", "gas")`."""
+        if name not in self.expressions:
+            raise InputError(unknown("variable or output", name, self.expressions))
+        if unit not in self._inside.labels[name]:
+            raise InputError(f"{name}: " + unknown("component", unit, self._inside.labels[name]))
+        return self.expressions[name][self._inside.labels[name].index(unit)]
+
+
+class Ledger:
+    """What a stage has gathered so far, and what the built-in components leave for one another."""
+
+    def __init__(self, shared: Shared, stage: StageBuilder) -> None:
+        self.shared, self.stage = shared, stage
+        self.outputs: dict[str, cp.Expression] = {}
+        self.constraints: dict[str, cp.Constraint] = {}
+        self.labels: dict[str, list[str]] = {}
+        self.costs: list[cp.Expression] = []
+        self.final_values: list[cp.Expression] = []
+        self.injections: list[cp.Expression] = []
+        self.energies: list[tuple[list[str], cp.Expression]] = []
+        self.offered: dict[str, list[tuple[Sequence[Any], Any]]] = {}
+
+    def known(self, unit: Component, name: str) -> np.ndarray:
+        if (unit.name, name) not in self.shared.values:
+            self.shared.values[unit.name, name] = values_of(unit, name, self.shared.horizon)
+        return self.shared.values[unit.name, name]
+
+    def carried(self, state: State) -> tuple[cp.Expression, cp.Expression]:
+        """(n_units, n_blocks) a quantity whose last value is `state`, and the same one block earlier."""
+        inner = [cp.Variable((state.initial.size, len(self.stage.hours) - 1))] if len(self.stage.hours) > 1 else []
+        return cp.hstack([*inner, state.outgoing[:, None]]), cp.hstack([state.incoming[:, None], *inner])
+
+    def offer(self, what: str, units: Sequence[Any], expression: Any) -> None:
+        """Leave `expression`, with a row for each of `units` or their names, for kinds that are added later."""
+        self.offered.setdefault(what, []).append((units, expression))
+
+    def lookup(self, what: str, name: str) -> Any:
+        rows = {
+            getattr(unit, "name", unit): (own, row)
+            for units, own in self.offered.get(what, [])
+            for row, unit in enumerate(units)
+        }
+        if name not in rows:
+            raise InputError(unknown(what, name, rows))
+        return rows[name][0][rows[name][1]]
+
+    def by_area(self, what: str) -> cp.Expression:
+        zero = cp.Constant(np.zeros((len(self.shared.areas), len(self.stage.hours))))
+        return sum((self.stage.to_areas(units) @ own for units, own in self.offered.get(what, [])), zero)
+
+
+def finish(stage: StageBuilder, maximise: bool) -> Stage:
+    ledger = inside(stage)
+    if not ledger.injections:
+        raise InputError("the system has nothing that supplies or draws power; add a demand and a plant")
+    stage.constrain(
+        "balance", sum(ledger.injections) @ sparse.diags_array(stage.hours).tocsr() == 0, ledger.shared.areas
+    )
+    headings = list(dict.fromkeys(heading for own, _ in ledger.energies for heading in own))
+    totals = [
+        placement([headings.index(one) for one in own], len(headings)) @ energy for own, energy in ledger.energies
+    ]
+    stage.output("energy_mwh", sum(totals), headings)
+    if not ledger.shared.states or "nothing stored" in ledger.shared.states:
+        stage.constrain("nothing stored", stage.state("nothing stored", [], 0.0).outgoing == 0)
+    is_last = stage.index == stage.horizon.stages - 1
+    cost = sum(ledger.costs, cp.Constant(0.0)) - (sum(ledger.final_values) if is_last else 0)
+    return Stage(
+        cp.Maximize(-cost) if maximise else cost, ledger.constraints, outputs=ledger.outputs, labels=ledger.labels
+    )

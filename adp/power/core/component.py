@@ -1,0 +1,92 @@
+"""The interface of a system's parts."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from adp.power.core.horizon import Horizon
+from adp.power.core.schema import Table
+from adp.power.core.series import Series, Varying, on_horizon, raw_values
+from markov.errors import InputError, blaming, unknown
+
+if TYPE_CHECKING:
+    from adp.power.core.builder import StageBuilder
+
+
+class Component(Table):
+    """A part of a system. To add a kind, subclass this, set `section`, declare its fields and define `add_to`.
+
+    Attributes
+    ----------
+    order
+        Kinds are added from the lowest order up, so that later ones can use what earlier ones made.
+    design_fields
+        The fields that become design quantities, named "component.field", where they are single numbers.
+    """
+
+    order: ClassVar[int] = 50
+    design_fields: ClassVar[tuple[str, ...]] = ()
+
+    name: Annotated[str, Field(min_length=1)]
+
+    def add_to(self, stage: StageBuilder) -> None:
+        """Add this component's variables, constraints and costs."""
+        raise NotImplementedError(f"{type(self).__name__} defines neither add_to nor add_all")
+
+    @classmethod
+    def add_all(cls, units: Sequence[Any], stage: StageBuilder) -> None:
+        """Add all the components of this kind. The built-in kinds override this, to do it in vectors."""
+        for unit in units:
+            unit.add_to(stage)
+
+    def variants(self, horizon: Horizon) -> np.ndarray:
+        """(n_stages,) numbers that differ wherever this component's algebra, and not only its data, differs."""
+        return np.zeros(horizon.stages)
+
+
+class Connected(Component):
+    """A component that supplies or draws power.
+
+    Attributes
+    ----------
+    area
+        Where it is; needed only if the system has several areas.
+    technology
+        The heading under which its energy is reported; its kind by default.
+    """
+
+    area: str | None = None
+    technology: str | None = None
+
+
+def blaming_field(unit: Component, field: str) -> contextlib.AbstractContextManager[None]:
+    """Name the component and `field` in any error."""
+    return blaming(f"{unit.section} {unit.name!r}: {field}")
+
+
+def varying_of(unit: Component, field: str) -> Varying:
+    fields = type(unit).model_fields
+    known = {name: mark for name, own in fields.items() for mark in own.metadata if isinstance(mark, Varying)}
+    if field not in known:
+        raise InputError(f"{unit.section} {unit.name!r}: " + unknown("field that can vary", field, known))
+    return known[field]
+
+
+def values_of(unit: Component, field: str, horizon: Horizon) -> np.ndarray:
+    """The field as (n_stages, n_blocks); zero if it is not set."""
+    value, varying = getattr(unit, field), varying_of(unit, field)
+    with blaming_field(unit, field):
+        if not isinstance(value, Series):
+            return np.broadcast_to(0.0 if value is None else value, horizon.block_hours.shape)
+        values = on_horizon(value, raw_values(value), horizon)
+        varying.check(values)
+        if not varying.per_block and value.step_hours is not None:
+            return np.average(values, axis=1, weights=horizon.block_hours, keepdims=True) + 0 * values
+        if not varying.per_block and np.ptp(values, axis=1).any():
+            raise InputError("it differs between blocks, but must be one value a stage")
+        return values

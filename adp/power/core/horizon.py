@@ -1,0 +1,95 @@
+"""The stages of a system, and the blocks inside them."""
+
+import datetime
+from functools import cached_property
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from adp.power.core.schema import Count, NonNegative, Positive, Table
+from markov import limits
+from markov.errors import InputError
+from markov.graphs.outcomes import distribution
+
+_HOURS = {"week": 168.0, "day": 24.0, "hour": 1.0}
+_YEAR = 8760
+
+
+class Horizon(Table):
+    """Time.
+
+    Attributes
+    ----------
+    step
+        "month" (calendar months from `start`), "week", "day" or "hour". Or give `hours`, one number or one a stage.
+    blocks
+        How many equal parts a stage has, or each part's share of it. Batteries and ramps take them in order.
+    """
+
+    section = "horizon"
+
+    stages: Annotated[Count, Field(le=limits.STAGES)]
+    step: Literal["month", "week", "day", "hour"] | None = None
+    hours: tuple[Positive, ...] | None = None
+    start: datetime.date = datetime.date(2019, 1, 1)
+    blocks: Annotated[Count, Field(le=_YEAR)] | tuple[Positive, ...] = 1
+    discount_rate_per_year: NonNegative = 0.0
+
+    @field_validator("hours", mode="before")
+    @classmethod
+    def _listed(cls, value: Any) -> Any:
+        return [value] if isinstance(value, int | float) else value
+
+    @model_validator(mode="after")
+    def _check(self) -> "Horizon":
+        if (self.step is None) == (self.hours is None):
+            raise ValueError("give either step or hours")
+        if self.hours is not None and (len(self.hours) not in (1, self.stages) or max(self.hours) > 100 * _YEAR):
+            raise ValueError(f"hours = {self.hours!r:.80}: give 1 or {self.stages} lengths, each under a century")
+        if isinstance(self.blocks, tuple):
+            distribution(f"the shares in blocks = {list(self.blocks)}", self.blocks)
+        return self
+
+    @property
+    def n_blocks(self) -> int:
+        return len(self.blocks) if isinstance(self.blocks, tuple) else self.blocks
+
+    @cached_property
+    def block_hours(self) -> np.ndarray:
+        """(n_stages, n_blocks)."""
+        limits.check_limit("stages times blocks", self.stages * self.n_blocks, limits.TABLE_CELLS, "use fewer")
+        if self.step == "month":
+            firsts = (np.datetime64(self.start, "M") + np.arange(self.stages + 1)).astype("datetime64[h]")
+            lengths = np.diff(firsts).astype(float)
+        else:
+            lengths = np.broadcast_to(self.hours or _HOURS[str(self.step)], self.stages)
+        return (
+            np.outer(lengths, self.blocks)
+            if isinstance(self.blocks, tuple)
+            else np.outer(lengths, np.ones(self.blocks)) / self.blocks
+        )
+
+    @property
+    def discount(self) -> np.ndarray:
+        """(n_stages,) the factor from each stage to the next."""
+        years = np.full(self.stages, 1 / 12) if self.step == "month" else self.block_hours.sum(axis=1) / _YEAR
+        return (1 + self.discount_rate_per_year) ** -years
+
+    def periods(self, n_periods: int) -> list[int]:
+        """The week or month of a record, from 0, in which each stage's middle falls. A year has 52 weeks."""
+        lengths = self.block_hours.sum(axis=1)
+        if n_periods not in (12, 52) and np.allclose(lengths, _YEAR / n_periods, rtol=0.1):
+            first = (self.start.timetuple().tm_yday - 1) * n_periods // 365
+            return ((first + np.arange(self.stages)) % n_periods).tolist()
+        if n_periods not in (12, 52) or lengths.max() > 1.1 * _YEAR / n_periods:
+            raise InputError(f"a record of {n_periods} periods a year does not fit stages of {lengths.max():g} hours")
+        if self.step == "month":
+            return ((self.start.month - 1 + np.arange(self.stages)) % 12).tolist()
+        if n_periods == 52 and (lengths == _HOURS["week"]).all():
+            return ((min((self.start.timetuple().tm_yday - 1) // 7, 51) + np.arange(self.stages)) % 52).tolist()
+        middles = np.datetime64(self.start, "h") + (lengths.cumsum() - lengths / 2).astype("timedelta64[h]")
+        if n_periods == 12:
+            return (middles.astype("datetime64[M]").astype(int) % 12).tolist()
+        days = (middles.astype("datetime64[D]") - middles.astype("datetime64[Y]")).astype(int)
+        return np.minimum(days // 7, 51).tolist()

@@ -1,0 +1,56 @@
+"""The interface of a system's sources of uncertainty."""
+
+from typing import Any, ClassVar, NamedTuple
+
+from adp.power.core.builder import StageBuilder
+from adp.power.core.component import Component
+from adp.power.core.horizon import Horizon
+from markov.graphs.graph import Graph
+from markov.graphs.paths import Paths
+
+
+class Fitted(NamedTuple):
+    """A source made ready for one horizon. `model` is whatever its `add_to` needs."""
+
+    graph: Graph
+    history: Paths | None = None
+    notes: tuple[str, ...] = ()
+    model: Any = None
+
+
+class Source(Component):
+    """Uncertainty, independent of the system's other sources.
+
+    A random quantity named "component.field" sets that field, or multiplies it if the source is `relative`.
+    """
+
+    order = 5
+    _sets_fields: ClassVar[bool] = True
+
+    relative: bool = False
+
+    def _fit(self, horizon: Horizon) -> Fitted:
+        raise NotImplementedError
+
+    def add_to(self, stage: StageBuilder) -> None:
+        """The fields that it sets are added by their own components."""
+
+
+class GivenGraph(Source):
+    """Any `Graph` with the system's stages, from Python."""
+
+    section = "graph"
+
+    graph: Graph
+
+    def _fit(self, horizon: Horizon) -> Fitted:
+        return Fitted(self.graph)
+
+
+def fit_source(source: Source, horizon: Horizon) -> Fitted:
+    return source._fit(horizon)
+
+
+def sets_fields(unit: Component) -> bool:
+    """Whether it is a source whose random quantities are other components' fields."""
+    return isinstance(unit, Source) and unit._sets_fields

@@ -1,0 +1,184 @@
+"""A system's inflows: a record, real or synthetic, and the model that is fitted to it."""
+
+import dataclasses
+from typing import Annotated, Any, Literal, Self
+
+import cvxpy as cp
+import numpy as np
+from pydantic import Field, model_validator
+
+from adp.model.inflows import InflowProcess
+from adp.power.components.hydro import HM3_PER_M3S_HOUR
+from adp.power.core.builder import StageBuilder
+from adp.power.core.component import blaming_field
+from adp.power.core.horizon import Horizon
+from adp.power.core.schema import Count, Index, Positive, Table
+from adp.power.core.series import Amount, Numbers, Series, raw_values
+from adp.power.core.source import Fitted, Source
+from markov.door import inside
+from markov.errors import InputError
+from markov.graphs.paths import Paths
+from markov.handed import handed
+from markov.records.autoregression import FORMS, Autoregression
+from markov.records.chain import InflowChain
+from markov.records.record import Record
+from markov.records.states import STATE_MODELS, GivenStates, StateModel, WeightedStates
+from markov.records.synthetic import synthetic_record
+
+
+class Synthetic(Table):
+    """A generated record: lognormal inflows around seasonal medians, with a fast and a slow AR(1) anomaly.
+
+    Attributes
+    ----------
+    median_m3s, log_spread
+        By site: a list with one value a period. The spread, a standard deviation, may be one number.
+    correlation
+        Between the sites' anomalies: a matrix, or one number for every pair.
+    persistence, slow_persistence, slow_share
+        The two anomalies' lag-1 correlations, and the slow one's share of the variance.
+    """
+
+    median_m3s: Annotated[dict[str, Amount], Field(min_length=1)]
+    log_spread: dict[str, Amount]
+    persistence: Annotated[float, Field(ge=0, lt=1)]
+    slow_persistence: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    slow_share: Annotated[float, Field(ge=0, le=1)] = 0.0
+    correlation: Numbers = 0.0
+    years: Annotated[Count, Field(le=10_000)] = 100
+    seed: Index = 0
+
+    def _record(self) -> Record:
+        if self.log_spread.keys() != self.median_m3s.keys():
+            raise InputError(
+                f"log_spread has the sites {list(self.log_spread)}, but median_m3s {list(self.median_m3s)}"
+            )
+        given = [table[site] for table in (self.median_m3s, self.log_spread) for site in self.median_m3s]
+        arrays = [own.scale * raw_values(own).ravel() if isinstance(own, Series) else np.array([own]) for own in given]
+        if len(lengths := {len(array) for array in arrays} - {1}) != 1:
+            raise InputError(f"median_m3s and log_spread need one value a period, but have {sorted(lengths) or 1}")
+        medians, spreads = np.split(np.column_stack(np.broadcast_arrays(*arrays)), 2, axis=1)
+        anomalies = [(self.persistence, 1 - self.slow_share), (self.slow_persistence, self.slow_share)]
+        return synthetic_record(
+            tuple(self.median_m3s), medians, spreads, self.correlation, anomalies, self.years, self.seed
+        )
+
+
+class Inflows(Source):
+    """Inflows in m³/s by site, from one of `file`, `record` and `synthetic`.
+
+    Attributes
+    ----------
+    columns, decimal, day_first
+        As in `read_record`.
+    model
+        Markov states by "pca", "kmeans", "weighted" or "slow" (`SlowIndexStates`), or "given" in the file's column
+        `state_column`; or a "multiplicative" or "additive" `Autoregression`.
+    n_states, seasonal, weights, start
+        For Markov states, as in `InflowChain`.
+    lags, n_outcomes, negative_cost_per_hm3
+        For an autoregression. The additive form makes up a negative inflow at that cost, and records it.
+    fit_until
+        The last year to fit on. The history is then the years after it.
+    """
+
+    section = "inflows"
+    _sets_fields = False
+
+    name: str = "inflows"
+    file: str | None = None
+    record: Record | None = None
+    synthetic: Synthetic | None = None
+    columns: dict[str, str] | tuple[str, ...] | None = None
+    decimal: Literal[".", ","] | None = None
+    day_first: bool | None = None
+    model: Literal["pca", "kmeans", "weighted", "slow", "given", "multiplicative", "additive"] = "pca"
+    state_column: str | None = None
+    n_states: Annotated[Count, Field(le=1000)] = 5
+    seasonal: bool = False
+    weights: dict[str, Positive] | None = None
+    start: Index | None = None
+    lags: Count = 1
+    n_outcomes: Annotated[Count, Field(le=10_000)] = 20
+    negative_cost_per_hm3: Positive | None = None
+    fit_until: int | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if sum(own is not None for own in (self.file, self.record, self.synthetic)) != 1:
+            raise ValueError("give one of file, record and synthetic")
+        if (self.model == "given") != (self.state_column is not None):
+            raise ValueError('give model = "given" and state_column together')
+        if self.model == "additive" and self.negative_cost_per_hm3 is None:
+            raise ValueError("the additive form can go negative: give negative_cost_per_hm3, above any water value")
+        return self
+
+    def _record(self, horizon: Horizon) -> Record:
+        if self.synthetic is not None:
+            with blaming_field(self, "synthetic"):
+                return self.synthetic._record()
+        if self.record is not None:
+            names = (
+                self.columns
+                if isinstance(self.columns, dict)
+                else {own: own for own in self.columns or self.record.sites}
+            )
+            with blaming_field(self, "columns"):
+                return dataclasses.replace(self.record.select(list(names.values())), sites=tuple(names))
+        with blaming_field(self, "file"):
+            n_periods = 12 if horizon.step == "month" else None
+            return handed("read_record")(
+                str(self.file), self.columns, n_periods=n_periods, decimal=self.decimal, day_first=self.day_first
+            )
+
+    def _states(self, whole: Record, sites: list[str]) -> StateModel:
+        if self.state_column is not None:
+            return GivenStates(whole.select([self.state_column]).values[..., 0])
+        if self.model == "weighted":
+            if self.weights is not None and self.weights.keys() != set(sites):
+                raise InputError(f"weights has the sites {list(self.weights)}, but the record has {sites}")
+            return WeightedStates(self.n_states, (self.weights and [self.weights[site] for site in sites]) or None)
+        return STATE_MODELS[self.model](self.n_states)
+
+    def _fit(self, horizon: Horizon) -> Fitted:
+        whole = self._record(horizon)
+        with blaming_field(self, f"model = {self.model!r}"):
+            sites = [site for site in whole.sites if site != self.state_column]
+            record, periods = whole.select(sites), horizon.periods(whole.n_periods)
+            fitted = record if self.fit_until is None else record.between(record.first_year, self.fit_until)
+            if self.model in FORMS:
+                model: Any = Autoregression(self.lags, self.model, self.n_outcomes).fit(fitted)
+                process = InflowProcess(model, periods)
+                graph, notes = process.graph, tuple[str, ...]()
+            else:
+                model = InflowChain(self._states(whole, sites), self.seasonal).fit(fitted)
+                process = None
+                graph, notes = model.graph(periods, start=self.start), model.notes_
+        try:
+            history = model.history(record, periods, first_year=self.fit_until and self.fit_until + 1)
+        except InputError as error:
+            history, notes = None, (*notes, f"There is no history to replay: {error}")
+        if self.synthetic is None:
+            origin = f"Inflows: {record.source}, {fitted.years[0]}-{fitted.years[-1]}."
+        else:
+            origin = f"SYNTHETIC inflows: {len(record.years)} generated years, not measurements."
+            history = history and Paths(history.nodes, history.values, "synthetic years")
+        return Fitted(graph, history, (origin, *record.notes, *notes), (sites, process))
+
+    def add_to(self, stage: StageBuilder) -> None:
+        sites, process = inside(stage).shared.fitted[self.name].model
+        inside(stage).labels["inflow"] = sites
+        if process is None:
+            inside(stage).offer("inflow site", sites, cp.Parameter(len(sites), name="inflow"))
+            return
+        inside(stage).shared.states[process.state.name] = process.state
+        inside(stage).labels[process.state.name] = [f"{site} {lag + 1}" for lag in range(self.lags) for site in sites]
+        for name, constraint in process.constraints.items():
+            stage.constrain(name, constraint, sites)
+        inflow = process.inflow
+        if self.model == "additive" and self.negative_cost_per_hm3:
+            made_up = cp.Variable(len(sites), nonneg=True)
+            stage.output("made_up_inflow_m3s", made_up, sites)
+            stage.constrain("inflow lower bound", (inflow := inflow + made_up) >= 0, sites)
+            stage.add_cost(self.negative_cost_per_hm3 * HM3_PER_M3S_HOUR * stage.hours.sum() * made_up)
+        inside(stage).offer("inflow site", sites, inflow)

@@ -1,0 +1,1 @@
+"""Uncertainty graphs, their outcomes and their paths."""

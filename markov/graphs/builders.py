@@ -1,0 +1,168 @@
+"""Ways to build an uncertainty graph."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.csgraph import shortest_path
+
+from markov import limits
+from markov.errors import InputError, require_count, unknown
+from markov.graphs.graph import Graph
+from markov.graphs.outcomes import (
+    PROBABILITY_TOLERANCE,
+    Node,
+    Outcomes,
+    OutcomesLike,
+    Shapes,
+    as_outcomes,
+    distribution,
+    field_slices,
+    finite_array,
+)
+
+
+def graph_from_nodes(nodes: Mapping[str, Node], start: Mapping[str, float]) -> Graph:
+    """Any graph, cycles included, from its named nodes and the probability of starting at each."""
+    limits.check_limit("nodes in the graph", len(nodes), limits.NODES, "use fewer stages or states")
+    distribution("the starting probabilities", list(start.values()))
+    transition, discount = _edges(list(nodes), [*(node.successors for node in nodes.values()), start])
+    outcomes = [as_outcomes(node.outcomes) for node in nodes.values()]
+    fields = _common_fields(dict(zip(nodes, outcomes)))
+    first_outcome = np.concatenate([[0], np.cumsum([len(own) for own in outcomes])])
+    slices = field_slices(fields)
+    width = max((part.stop for part in slices.values()), default=0)
+    check_outcomes(first_outcome[-1], width)
+    values = np.zeros((first_outcome[-1], width))
+    for own, first in zip(outcomes, first_outcome):
+        for name, array in own.values.items():
+            values[first : first + len(own), slices[name]] = array.reshape(len(own), -1)
+    defined = np.array([[name in own.values for name in fields] for own in outcomes], dtype=bool)
+    probabilities = np.concatenate([own.probabilities for own in outcomes])
+    stages = _stages(nodes, transition)
+    graph = Graph(tuple(nodes), stages, transition, discount, first_outcome, probabilities, values, fields, defined)
+    limits.check_limit("stages", max(graph.n_stages, graph.n_steps), limits.STAGES, "use longer stages")
+    return graph
+
+
+def check_outcomes(count: float, width: int) -> None:
+    advice = "use fewer stages, states or scenarios"
+    limits.check_limit("outcomes in the graph", count, limits.OUTCOMES, advice)
+    limits.check_memory("the graph's outcomes", count * (width + 4), advice)
+
+
+def _edges(names: list[str], successors: list[Mapping[str, float]]) -> tuple[sparse.csr_array, np.ndarray]:
+    """The transition matrix, and the discount factors that rows summing to less than one stand for."""
+    index = {name: position for position, name in enumerate(names)}
+    rows, columns, chances, discount = [], [], [], np.ones(len(successors))
+    for row, (name, following) in enumerate(zip([*names, "the start"], successors)):
+        total = sum(following.values())
+        if not all(chance >= 0 for chance in following.values()) or total > 1 + PROBABILITY_TOLERANCE:
+            raise InputError(f"after {name!r} the probabilities {dict(following)} are negative or sum to over 1")
+        if 0 < total < 1 - PROBABILITY_TOLERANCE:
+            discount[row] = total
+        for child, chance in following.items():
+            if child not in index:
+                raise InputError(f"after {name!r}: " + unknown("node", child, names))
+            if chance > 0:
+                rows.append(row)
+                columns.append(index[child])
+                chances.append(chance / total)
+    return sparse.csr_array((chances, (rows, columns)), shape=(len(successors), len(names))), discount
+
+
+def _common_fields(outcomes: Mapping[str, Outcomes]) -> Shapes:
+    fields: Shapes = {}
+    for node, own in outcomes.items():
+        for name, array in own.values.items():
+            if fields.setdefault(name, array.shape[1:]) != array.shape[1:]:
+                raise InputError(f"{name!r} has shape {array.shape[1:]} at node {node!r}, but {fields[name]} before")
+    return fields
+
+
+def _stages(nodes: Mapping[str, Node], transition: sparse.csr_array) -> np.ndarray:
+    square = sparse.csr_matrix(sparse.hstack([transition, sparse.csr_array((len(nodes) + 1, 1))]))
+    depths = shortest_path(square, unweighted=True, indices=len(nodes))
+    stages = [depth - 1 if node.stage is None else node.stage for node, depth in zip(nodes.values(), depths)]
+    for name, stage in zip(nodes, stages):
+        if not 0 <= stage < np.inf:
+            raise InputError(f"node {name!r} cannot be reached from the start; link it, remove it or give its stage")
+    return np.array(stages, dtype=int)
+
+
+def independent(outcomes: OutcomesLike | Sequence[OutcomesLike] = None, n_stages: int | None = None) -> Graph:
+    """Noise that is independent from stage to stage: the same `outcomes` for `n_stages`, or a list by stage."""
+    if not isinstance(outcomes, Sequence):
+        require_count("n_stages", n_stages)
+        limits.check_limit("stages", n_stages or 0, limits.STAGES, "use longer stages")
+        outcomes = [as_outcomes(outcomes)] * (n_stages or 0)
+    elif n_stages not in (None, len(outcomes)):
+        raise InputError(f"n_stages is {n_stages}, but outcomes are listed for {len(outcomes)} stages")
+    return markov_chain([[own] for own in outcomes], transition=[[1.0]], start=[1.0])
+
+
+def markov_chain(outcomes: Sequence[Sequence[OutcomesLike]], transition: ArrayLike, start: ArrayLike) -> Graph:
+    """A Markov chain with its own outcomes in each state. Nodes are named "stage:state", both from 0.
+
+    Parameters
+    ----------
+    outcomes
+        `outcomes[stage][state]`. The number of states may differ by stage.
+    transition
+        One matrix (n_states, n_states), or one for each stage but the last, (n_states now, n_states next).
+    start
+        Probability of each state in the first stage.
+    """
+    require_count("the number of stages", len(outcomes))
+    listed: list[Any] = list(transition)  # type: ignore[arg-type]
+    matrices = [listed] * (len(outcomes) - 1) if listed and np.ndim(listed[0]) == 1 else listed
+    if len(matrices) != len(outcomes) - 1:
+        raise InputError(f"{len(outcomes)} stages need {len(outcomes) - 1} transition matrices, not {len(matrices)}")
+    nodes = {}
+    for stage, states in enumerate(outcomes):
+        matrix = np.empty((len(states), 0))
+        if stage < len(matrices):
+            matrix = distribution(f"the transition probabilities of a state in stage {stage}", matrices[stage])
+            if matrix.shape != (expected := (len(states), len(outcomes[stage + 1]))):
+                raise InputError(f"the transition after stage {stage} has shape {matrix.shape}; expected {expected}")
+        for state, own in enumerate(states):
+            successors = {f"{stage + 1}:{child}": chance for child, chance in enumerate(matrix[state])}
+            nodes[f"{stage}:{state}"] = Node(own, successors, stage)
+    chances = np.atleast_1d(finite_array("the starting probabilities", start))
+    return graph_from_nodes(nodes, {f"0:{state}": chance for state, chance in enumerate(chances)})
+
+
+def scenario_tree(scenarios: Mapping[str, ArrayLike], probabilities: ArrayLike | None = None) -> Graph:
+    """A tree in which scenarios share a node for as long as their values agree.
+
+    Parameters
+    ----------
+    scenarios
+        For each name, an array (n_scenarios, n_stages, ...).
+    probabilities
+        (n_scenarios,), equal by default. Nodes are named "stage:scenario", after their first scenario.
+    """
+    whole = Outcomes(scenarios, probabilities)
+    lengths = {name: array.shape[1:2] for name, array in whole.values.items()}
+    if len(set(lengths.values())) != 1 or () in lengths.values():
+        raise InputError(f"each array must be (n_scenarios, n_stages, ...), but their second axes are {lengths}")
+    nodes: dict[str, Node] = {}
+    start: dict[str, float] = {}
+    bundles = [(start, list(range(len(whole))))]
+    for stage in range(next(iter(lengths.values()))[0]):
+        parents, bundles = bundles, []
+        for edges, bundle in parents:
+            branches: dict[tuple[float, ...], list[int]] = {}
+            for scenario in bundle:
+                seen = itertools.chain.from_iterable(array[scenario, stage].flat for array in whole.values.values())
+                branches.setdefault(tuple(seen), []).append(scenario)
+            for branch in branches.values():
+                name = f"{stage}:{branch[0]}"
+                edges[name] = whole.probabilities[branch].sum() / whole.probabilities[bundle].sum()
+                successors: dict[str, float] = {}
+                nodes[name] = Node({key: array[branch[:1], stage] for key, array in whole.values.items()}, successors)
+                bundles.append((successors, branch))
+    return graph_from_nodes(nodes, start)

@@ -1,0 +1,213 @@
+"""The uncertainty graph: nodes, transitions, and a finite set of outcomes at each node."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from markov import limits
+from markov.errors import InputError, require_count, unknown
+from markov.graphs import observed, topology
+from markov.graphs.outcomes import Shapes, finite_array
+from markov.graphs.paths import ENDED, Paths
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Graph:
+    """Independent noise, a Markov chain, a scenario tree, a product of these, or a cycle.
+
+    Build one with `independent`, `markov_chain`, `scenario_tree`, `graph_from_nodes`, `product` or `cluster_paths`.
+
+    Attributes
+    ----------
+    names, stages
+        Each node's name, and its stage (n_nodes,), from 0.
+    transition
+        Sparse (n_nodes + 1, n_nodes). A row sums to one, or is empty where the horizon ends. The last row is the start.
+    discount
+        (n_nodes + 1,) factor on all that follows a node.
+    first_outcome
+        (n_nodes + 1,). Node `n` owns outcomes `first_outcome[n]` up to `first_outcome[n + 1]`.
+    probabilities, values
+        (n_outcomes,) given the node, and (n_outcomes, n_values).
+    fields, defined
+        The name and shape of each part of `values`, and (n_nodes, n_fields) whether a node sets it.
+    """
+
+    names: tuple[str, ...]
+    stages: np.ndarray
+    transition: sparse.csr_array
+    discount: np.ndarray
+    first_outcome: np.ndarray
+    probabilities: np.ndarray
+    values: np.ndarray
+    fields: Shapes
+    defined: np.ndarray
+
+    def __repr__(self) -> str:
+        return f"Graph({self.n_stages} stages, {self.n_nodes} nodes, {len(self.values)} outcomes, {list(self.fields)})"
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.names)
+
+    @property
+    def n_stages(self) -> int:
+        return int(self.stages.max()) + 1
+
+    @cached_property
+    def is_cyclic(self) -> bool:
+        return topology.heights(self.transition) is None
+
+    @cached_property
+    def n_steps(self) -> int:
+        """The length of a path. On a cycle, paths stop once discounting has shrunk costs a millionfold."""
+        return topology.horizon(self.transition, self.discount, self.is_cyclic)
+
+    @cached_property
+    def _inside(self) -> "Topology":
+        return Topology(self)
+
+    def discounted(self, factor: ArrayLike) -> Self:
+        """The same graph with all that follows a stage multiplied by `factor`: one number, or one a stage."""
+        factors = finite_array("the discount factor", factor)
+        if factors.shape not in ((), (self.n_stages,)) or not ((factors > 0) & (factors <= 1)).all():
+            raise InputError(f"give one discount factor in (0, 1], or {self.n_stages} of them, not {factor!r:.80}")
+        by_node = np.broadcast_to(factors, self.n_stages)[self.stages]
+        return dataclasses.replace(self, discount=self.discount * np.append(by_node, 1.0))
+
+    def cyclic(self, discount: float, transition: ArrayLike | None = None) -> Self:
+        """The same graph with its last stage leading back to its first, for an infinite horizon.
+
+        Parameters
+        ----------
+        discount
+            The factor, below one, on each new lap.
+        transition
+            (n_last_nodes, n_first_nodes) probabilities. By default, those of the start.
+        """
+        if not 0 < discount < 1:
+            raise InputError(f"a cycle needs a discount factor strictly between 0 and 1, not {discount!r}")
+        last, first = np.flatnonzero(self._inside.is_leaf), np.flatnonzero(self.stages == 0)
+        start = self.transition[[-1]].toarray()[:, first]
+        closed = topology.connect(self.transition, last, first, start if transition is None else transition)
+        factors = self.discount.copy()
+        factors[last] *= discount
+        return dataclasses.replace(self, transition=closed, discount=factors)
+
+    def sample(self, n_paths: int, seed: int = 0, *, start: int = 0, stream: int = 0) -> Paths:
+        """Paths `start` to `start + n_paths` of the sequence that `seed` defines, whatever the size of the batch.
+
+        Training draws from streams other than 0, so it never sees the paths that this returns by default.
+        """
+        require_count("the number of paths", n_paths)
+        require_count("the seed", seed, least=0)
+        size = float(n_paths) * self.n_steps * (self.values.shape[1] + 4)
+        limits.check_memory(f"{n_paths:,} paths", size, "use fewer, or `estimate_cost`, which keeps only statistics")
+        generator = np.random.PCG64([stream, seed])
+        generator.advance(start * self.n_steps * 2)
+        draws = np.random.Generator(generator).random((n_paths, self.n_steps, 2))
+        nodes = np.empty((n_paths, self.n_steps), dtype=int)
+        current = np.full(n_paths, self.n_nodes)
+        for step in range(self.n_steps):
+            going = (current != ENDED) & (self.transition.indptr[current + 1] > self.transition.indptr[current])
+            edges = topology.draw(self._edge_ladder, self.transition.indptr, current[going], draws[going, step, 0])
+            current = np.full(n_paths, ENDED)
+            current[going] = self.transition.indices[edges]
+            nodes[:, step] = current
+        outcomes = topology.draw(self._outcome_ladder, self.first_outcome, np.maximum(nodes, 0), draws[..., 1])
+        return Paths(nodes, self.values[outcomes], "model paths", outcomes)
+
+    @cached_property
+    def _edge_ladder(self) -> np.ndarray:
+        return topology.ladder(self.transition.data, self.transition.indptr)
+
+    @cached_property
+    def _outcome_ladder(self) -> np.ndarray:
+        return topology.ladder(self.probabilities, self.first_outcome)
+
+    def all_paths(self, limit: int = 100_000) -> Paths:
+        """Every path with its probability, for exact means on a small graph."""
+        tree = topology.unroll(self._inside.branchings, self._inside.owners, self.is_cyclic, limit)
+        outcomes, probabilities = tree.leaf_paths()
+        nodes = np.where(outcomes == ENDED, ENDED, self._inside.owners[outcomes])
+        return Paths(nodes, self.values[outcomes], "all paths", np.maximum(outcomes, 0), probabilities)
+
+    def replay(
+        self, observations: Mapping[str, ArrayLike], nodes: ArrayLike | None = None, source: str = "given paths"
+    ) -> Paths:
+        """Paths with given observations, which need not be outcomes of the graph.
+
+        Parameters
+        ----------
+        observations
+            For each of the graph's fields, an array (n_paths, n_steps, ...).
+        nodes
+            (n_paths, n_steps) node indices. By default each observation goes to the node, among those that may come
+            next, with the nearest outcome, each value measured in its own standard deviations.
+        """
+        return observed.replay(self, observations, nodes, source)
+
+
+class Topology:
+    """What the algorithms derive from a graph, once."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """(n_outcomes,) the node of each outcome."""
+        return np.repeat(np.arange(self.graph.n_nodes), np.diff(self.graph.first_outcome))
+
+    @cached_property
+    def is_leaf(self) -> np.ndarray:
+        return np.diff(self.graph.transition.indptr)[:-1] == 0
+
+    @cached_property
+    def branchings(self) -> topology.Branchings:
+        return topology.branchings(
+            self.graph.transition, self.graph.first_outcome, self.graph.probabilities, self.graph.stages
+        )
+
+    def index(self, node: str | int) -> int:
+        if isinstance(node, str) and node in self._indices:
+            return self._indices[node]
+        if not isinstance(node, str) and 0 <= node < self.graph.n_nodes:
+            return int(node)
+        raise InputError(unknown("node", node, self.graph.names))
+
+    @cached_property
+    def _indices(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.graph.names)}
+
+    def sole_parent(self, node: int) -> int:
+        parents = self.graph.transition[:, [node]].nonzero()[0]
+        if len(parents) != 1:
+            raise InputError(
+                f"{len(parents)} nodes lead to {self.graph.names[node]!r}; say which was the `previous` one"
+            )
+        return int(parents[0])
+
+    def node_means(self) -> np.ndarray:
+        """(n_nodes, n_values) the expected outcome of each node."""
+        return np.add.reduceat(self.graph.probabilities[:, None] * self.graph.values, self.graph.first_outcome[:-1])
+
+    def stage_means(self) -> np.ndarray:
+        """(n_stages, n_values) the expected outcome of each stage, in a graph that goes stage by stage."""
+        by_node = self.node_means()
+        chances, means = self.graph.transition[[-1]], []
+        for _ in range(self.graph.n_stages):
+            means.append((chances @ by_node)[0])
+            chances = chances @ self.graph.transition[:-1]
+        return np.array(means)
+
+    def weights(self, nodes: np.ndarray) -> np.ndarray:
+        """(n_paths, n_steps) discount on each step's cost; zero once a path has ended."""
+        before = np.cumprod(self.graph.discount[nodes[:, :-1]], axis=1)
+        return np.concatenate([np.ones((len(nodes), 1)), before], axis=1) * (nodes != ENDED)

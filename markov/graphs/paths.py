@@ -1,0 +1,54 @@
+"""Paths through an uncertainty graph."""
+
+import dataclasses
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Self
+
+import numpy as np
+
+ENDED = -1
+
+
+class Stream(IntEnum):
+    """The `stream` of `Graph.sample`. Evaluation uses 0, so training never sees the paths of a comparison."""
+
+    TRAINING = 1
+    VALIDATION = 2
+    GAP = 3
+    TUNING = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Realisations of the uncertainty. Get them from `Graph.sample`, `Graph.replay` or `Graph.all_paths`.
+
+    Attributes
+    ----------
+    nodes
+        (n_paths, n_steps) node indices; -1 once a path has ended.
+    values
+        (n_paths, n_steps, n_values) observations, laid out as the graph's `fields`.
+    source
+        Where the paths come from, for reports.
+    outcomes
+        (n_paths, n_steps) indices into the graph's outcomes, if the paths follow the graph's own distribution.
+    probabilities
+        (n_paths,) if these are all the graph's paths, so that means over them are exact.
+    """
+
+    nodes: np.ndarray
+    values: np.ndarray
+    source: str
+    outcomes: np.ndarray | None = None
+    probabilities: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> Self:
+        """A subset of the paths, as an equally weighted sample."""
+        outcomes = None if self.outcomes is None else self.outcomes[rows]
+        return dataclasses.replace(
+            self, nodes=self.nodes[rows], values=self.values[rows], outcomes=outcomes, probabilities=None
+        )

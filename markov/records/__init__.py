@@ -1,0 +1,1 @@
+"""Historical records, and the models that are fitted to them."""

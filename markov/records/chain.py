@@ -1,0 +1,130 @@
+"""A Markov chain of hydrologic states, fitted to a record."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils.validation import check_is_fitted
+
+from markov.errors import InputError
+from markov.graphs.builders import markov_chain
+from markov.graphs.graph import Graph
+from markov.graphs.outcomes import Outcomes
+from markov.graphs.paths import Paths
+from markov.records.record import Record, stage_periods, windows
+from markov.records.states import PCAStates, StateModel, period_medians
+
+
+class InflowChain(BaseEstimator):
+    """Hydrologic states, their transitions, and the record's inflows in each period and state.
+
+    Where the record is silent, a fallback applies and `notes_` counts it:
+
+    - A state that a period never leaves moves as it does over the whole year; one that is never left stays put.
+    - A state that a period never visits borrows its inflows from the nearest periods that do, rescaled by the
+      periods' medians; one that is never visited takes all the period's inflows.
+    - Negative inflows count as zero. Periods with a missing value are neither outcomes nor transitions.
+
+    Parameters
+    ----------
+    states
+        The state estimator; five `PCAStates` by default.
+    seasonal
+        Whether each period has its own transition matrix.
+
+    Attributes
+    ----------
+    states_, record_
+        The fitted state estimator, and its record.
+    transition_
+        (n_states, n_states), or if seasonal (n_periods, n_states, n_states) from each period to the next.
+    """
+
+    def __init__(self, states: StateModel | None = None, seasonal: bool = False) -> None:
+        self.states = states
+        self.seasonal = seasonal
+
+    def fit(self, record: Record, y: None = None) -> Self:
+        """Label `record`, count its transitions and collect each node's inflows."""
+        self.record_ = record
+        self.states_ = clone(self.states or PCAStates()).fit(record)
+        self._medians = period_medians(record)
+        labels = np.where(np.isnan(record.values).any(axis=2), -1, self.states_.labels_)
+        if (labels < 0).all():
+            raise InputError(f"{record.source} has no period with a value at every site")
+        self.transition_, n_unleft = self._count_transitions(labels)
+        states = range(self.states_.n_states_)
+        self._inflows = [[self._collect(labels, period, state) for state in states] for period in range(len(labels.T))]
+        counts = {
+            "rows of the transition matrices had no departure and use the fallback": n_unleft,
+            "pairs of period and state are not in the record and borrow their inflows": sum(
+                int((~(labels == state).any(axis=0)).sum()) for state in states
+            ),
+            "negative inflows count as zero": int((record.values < 0).sum()),
+        }
+        self.notes_ = tuple(f"{count:,} {what}" for what, count in counts.items() if count)
+        return self
+
+    def _count_transitions(self, labels: np.ndarray) -> tuple[np.ndarray, int]:
+        n_periods, n_states = labels.shape[1], self.states_.n_states_
+        sequence = labels.ravel()
+        moves = np.flatnonzero((sequence[:-1] >= 0) & (sequence[1:] >= 0))
+        counts = np.zeros((n_periods, n_states, n_states))
+        np.add.at(counts, (moves % n_periods, sequence[moves], sequence[moves + 1]), 1)
+
+        def shares(moved: np.ndarray, fallback: np.ndarray) -> tuple[np.ndarray, int]:
+            departures = moved.sum(axis=-1, keepdims=True)
+            return np.where(departures > 0, moved / np.maximum(departures, 1), fallback), int((departures == 0).sum())
+
+        pooled = shares(counts.sum(axis=0), np.eye(n_states))
+        return shares(counts, pooled[0]) if self.seasonal else pooled
+
+    def _collect(self, labels: np.ndarray, period: int, state: int) -> np.ndarray:
+        """The inflows (n_outcomes, n_sites) of one node."""
+        years, periods = np.nonzero(labels == state if (labels == state).any() else labels >= 0)
+        apart = np.minimum((periods - period) % labels.shape[1], (period - periods) % labels.shape[1])
+        years, periods = years[apart == apart.min()], periods[apart == apart.min()]
+        inflows = np.maximum(self.record_.values[years, periods], 0) * (self._medians[period] / self._medians[periods])
+        # Neighbouring outcomes then share most of an optimal basis.
+        return inflows[np.argsort(inflows.sum(axis=1), kind="stable")]
+
+    def graph(self, periods: Sequence[int] | None = None, *, start: int | None = None, name: str = "inflow") -> Graph:
+        """The uncertainty graph, with one field `name` of shape (n_sites,).
+
+        Parameters
+        ----------
+        periods
+            The period of each stage, from 0; one year by default. The state holds while the period does, so daily
+            stages can use a weekly record.
+        start
+            The first stage's state; the middle one by default.
+        """
+        check_is_fitted(self)
+        chosen = stage_periods(periods, self.record_.n_periods)
+        n_states = self.states_.n_states_
+        start = n_states // 2 if start is None else start
+        if not 0 <= start < n_states:
+            raise InputError(f"the starting state must be from 0 to {n_states - 1}, not {start}")
+        matrices = np.broadcast_to(self.transition_, (self.record_.n_periods, n_states, n_states))
+        transitions = []
+        for now, steps in zip(chosen, np.diff(chosen) % len(matrices)):
+            move = np.eye(n_states)
+            for period in range(now, now + steps):
+                move = move @ matrices[period % len(matrices)]
+            transitions.append(move)
+        outcomes = [[Outcomes({name: inflows}) for inflows in period] for period in self._inflows]
+        return markov_chain([outcomes[period] for period in chosen], transitions, np.eye(n_states)[start])
+
+    def history(
+        self, record: Record | None = None, periods: Sequence[int] | None = None, *, first_year: int | None = None
+    ) -> Paths:
+        """One path for each year of `record` (the fitted one by default) that has no gap, with the model's states.
+
+        `periods` is as in `graph`. Years before `first_year` serve only to label the later ones.
+        """
+        check_is_fitted(self)
+        record = (record or self.record_).select(self.record_.sites)
+        positions = windows(record, stage_periods(periods, record.n_periods), first_year)
+        nodes = self.states_.predict(record).ravel()[positions] + self.states_.n_states_ * np.arange(len(positions.T))
+        return Paths(nodes, np.maximum(record.values.reshape(-1, len(record.sites))[positions], 0), "historical years")

@@ -1,0 +1,235 @@
+"""Estimators that label each period of a record with a hydrologic state, 0 being the driest."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.cluster import KMeans
+from sklearn.decomposition import PCA
+from sklearn.utils.validation import check_is_fitted
+
+from markov.errors import InputError, require_count
+from markov.graphs.outcomes import finite_array
+from markov.records.record import Record
+
+
+class StateModel(BaseEstimator, ABC):
+    """The interface of a state estimator, after scikit-learn's conventions.
+
+    Attributes
+    ----------
+    n_states_, labels_
+        The number of states, and the fitted record's labels (n_years, n_periods).
+    """
+
+    n_states_: int
+
+    def fit(self, record: Record, y: None = None) -> Self:
+        """Learn the states from `record`."""
+        self.sites_, self.n_periods_ = record.sites, record.n_periods
+        self._fit(record)
+        self.labels_ = self._label(record)
+        return self
+
+    def predict(self, record: Record) -> np.ndarray:
+        """Labels (n_years, n_periods) for any record of the same sites. None depends on a later period."""
+        check_is_fitted(self)
+        if record.n_periods != self.n_periods_:
+            raise InputError(f"{record.source} has {record.n_periods} periods a year; the fit had {self.n_periods_}")
+        return self._label(record.select(self.sites_))
+
+    @abstractmethod
+    def _fit(self, record: Record) -> None: ...
+
+    @abstractmethod
+    def _label(self, record: Record) -> np.ndarray: ...
+
+
+def period_medians(record: Record) -> np.ndarray:
+    """(n_periods, n_sites) median inflow, without negative ones. Where that is zero, the site's positive median."""
+    positive = np.ma.masked_where(~(record.values > 0), record.values)
+    for site in np.flatnonzero(positive.count(axis=(0, 1)) == 0):
+        raise InputError(f"{record.source}: site {record.sites[site]!r} has no positive inflow; leave it out")
+    medians = np.ma.median(np.ma.masked_where(~(record.values >= 0), record.values), axis=0).filled(0.0)
+    return np.where(medians > 0, medians, np.ma.median(positive, axis=(0, 1)))
+
+
+class _Normaliser:
+    """The logarithm of inflow over its period's median, as in Castellano et al.
+
+    `clean` (n_rows, n_sites) holds the rows that a fit may use: those without a zero, negative or missing value.
+    """
+
+    def __init__(self, record: Record, n_states: int) -> None:
+        require_count("n_states", n_states)
+        self.medians = period_medians(record)
+        self.usable = (record.values > 0).all(axis=2)
+        if self.usable.sum() < max(n_states, 2):
+            raise InputError(
+                f"{record.source} has {self.usable.sum()} periods with positive inflow at every site, "
+                f"too few for {n_states} states"
+            )
+        self.clean = np.log((record.values / self.medians)[self.usable])
+
+    def __call__(self, record: Record) -> np.ndarray:
+        """All rows (n_years, n_periods, n_sites): no flow counts as the driest fitted, a missing one as the median."""
+        ratios = np.nan_to_num(record.values / self.medians, nan=1.0)
+        return np.log(np.where(ratios > 0, ratios, np.exp(self.clean.min(axis=0))))
+
+
+def _equal_shares(scores: np.ndarray, n_states: int) -> np.ndarray:
+    """The n_states - 1 thresholds that cut `scores` into equal shares along their first axis."""
+    return np.nanquantile(scores, np.arange(1, n_states) / n_states, axis=0)
+
+
+class PCAStates(StateModel):
+    """Equal shares of the first principal component of the normalised inflows (Castellano et al.).
+
+    Attributes
+    ----------
+    weights_, thresholds_
+        The component (n_sites,), scaled so that its magnitudes sum to one, and the cuts (n_states - 1,) along it.
+    """
+
+    def __init__(self, n_states: int = 5) -> None:
+        self.n_states = n_states
+
+    def _fit(self, record: Record) -> None:
+        self._normalise = _Normaliser(record, self.n_states)
+        clean = self._normalise.clean
+        axis = PCA(1).fit(clean).components_[0] if np.ptp(clean, axis=0).any() else np.ones(len(record.sites))
+        self.weights_ = axis / np.copysign(np.abs(axis).sum(), axis.sum())
+        self.thresholds_ = _equal_shares(clean @ self.weights_, self.n_states)
+        self.n_states_ = self.n_states
+
+    def transform(self, record: Record) -> np.ndarray:
+        """The normalised inflows (n_years, n_periods, n_sites)."""
+        check_is_fitted(self, "weights_")
+        return self._normalise(record.select(self.sites_))
+
+    def _label(self, record: Record) -> np.ndarray:
+        return np.searchsorted(self.thresholds_, self.transform(record) @ self.weights_)
+
+
+class KMeansStates(StateModel):
+    """K-means clusters of the normalised inflows, with `centers_` (n_states, n_sites) ordered dry to wet."""
+
+    def __init__(self, n_states: int = 5, random_state: int = 0) -> None:
+        self.n_states = n_states
+        self.random_state = random_state
+
+    def _fit(self, record: Record) -> None:
+        self._normalise = _Normaliser(record, self.n_states)
+        model = KMeans(self.n_states, n_init=10, random_state=self.random_state).fit(self._normalise.clean)
+        self.centers_ = model.cluster_centers_[model.cluster_centers_.sum(axis=1).argsort()]
+        self.n_states_ = self.n_states
+
+    def _label(self, record: Record) -> np.ndarray:
+        return np.square(self._normalise(record)[:, :, None] - self.centers_).sum(axis=-1).argmin(axis=-1)
+
+
+class WeightedStates(StateModel):
+    """Equal shares, period by period, of a weighted average of the raw inflows (Porteiro et al.).
+
+    Parameters
+    ----------
+    weights
+        One for each site, such as its plant's power. Equal by default.
+    """
+
+    def __init__(self, n_states: int = 5, weights: Sequence[float] | None = None) -> None:
+        self.n_states = n_states
+        self.weights = weights
+
+    def _fit(self, record: Record) -> None:
+        require_count("n_states", self.n_states)
+        weights = finite_array("weights", np.ones(len(record.sites)) if self.weights is None else self.weights)
+        if weights.shape != (len(record.sites),) or weights.min() < 0 or not weights.any():
+            raise InputError(f"give a non-negative weight for each of {list(record.sites)}, not {self.weights}")
+        self.weights_, self.medians_ = weights / weights.sum(), period_medians(record)
+        self.thresholds_ = _equal_shares(self._average(record), self.n_states)
+        self.n_states_ = self.n_states
+
+    def _average(self, record: Record) -> np.ndarray:
+        return np.where(np.isnan(record.values), self.medians_, np.maximum(record.values, 0)) @ self.weights_
+
+    def _label(self, record: Record) -> np.ndarray:
+        return (self._average(record)[:, None] > self.thresholds_).sum(axis=1)
+
+
+class SlowIndexStates(StateModel):
+    """PCA states crossed with equal shares of a trailing mean, which remembers a drought through a wet week.
+
+    The label is `slow * n_states + fast`. The mean starts from normal conditions at a record's first period.
+
+    Parameters
+    ----------
+    half_life
+        In years, of the exponential trailing mean of the principal component.
+    """
+
+    def __init__(self, n_states: int = 5, n_slow: int = 3, half_life: float = 0.25) -> None:
+        self.n_states = n_states
+        self.n_slow = n_slow
+        self.half_life = half_life
+
+    def _fit(self, record: Record) -> None:
+        require_count("n_slow", self.n_slow)
+        if not self.half_life > 0:
+            raise InputError(f"half_life must be a positive number of years, not {self.half_life!r}")
+        self.fast_ = PCAStates(self.n_states).fit(record)
+        self.thresholds_ = _equal_shares(self._trailing(record).ravel(), self.n_slow)
+        self.n_states_ = self.n_states * self.n_slow
+
+    def _trailing(self, record: Record) -> np.ndarray:
+        scores = self.fast_.transform(record) @ self.fast_.weights_
+        means = pd.Series(np.append(0.0, scores)).ewm(halflife=self.half_life * record.n_periods, adjust=False).mean()
+        return means.to_numpy()[1:].reshape(scores.shape)
+
+    def _label(self, record: Record) -> np.ndarray:
+        return np.searchsorted(self.thresholds_, self._trailing(record)) * self.n_states + self.fast_.predict(record)
+
+
+class GivenStates(StateModel):
+    """States from elsewhere, such as an operator's own.
+
+    Parameters
+    ----------
+    labels
+        (n_years, n_periods) whole numbers from 0, starting in the fitted record's first year. They may run on past
+        its end, to replay later years.
+    """
+
+    def __init__(self, labels: ArrayLike) -> None:
+        self.labels = labels
+
+    def _fit(self, record: Record) -> None:
+        labels = finite_array("labels", self.labels)
+        if labels.shape[1:] != (record.n_periods,):
+            raise InputError(f"labels have shape {labels.shape}; expected {record.values.shape[:2]}")
+        if (bad := (labels < 0) | (labels % 1 != 0) | (labels >= 1000)).any():
+            raise InputError(f"labels must be whole numbers from 0 to 999, not {labels[bad][0]:g}")
+        self._known, self._first_year = labels.astype(int), record.first_year
+        self.n_states_ = int(labels.max()) + 1
+
+    def _label(self, record: Record) -> np.ndarray:
+        rows = record.years - self._first_year
+        if rows[0] < 0 or rows[-1] >= len(self._known):
+            raise InputError(
+                f"labels cover {len(self._known)} years from {self._first_year}, "
+                f"not {record.first_year}-{record.years[-1]}"
+            )
+        return self._known[rows]
+
+
+STATE_MODELS: dict[str, Callable[[int], StateModel]] = {
+    "pca": PCAStates,
+    "kmeans": KMeansStates,
+    "weighted": WeightedStates,
+    "slow": SlowIndexStates,
+}
+"""The estimators that need only a number of states, by their names in case files and on the command line."""

@@ -1,0 +1,1 @@
+"""The policy classes, one file each. `table` names them."""

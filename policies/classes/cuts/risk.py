@@ -1,0 +1,116 @@
+"""Risk measures, applied at every node to the joint outcome that follows it. A worse outcome is a higher cost."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import rel_entr, softmax
+
+from markov.door import inside
+from markov.errors import InputError
+from markov.graphs.graph import Graph
+from markov.graphs.topology import Branching
+
+
+class RiskMeasure(ABC):
+    """A convex risk measure in its dual form: `weights @ costs - penalty`, at the weights that maximise it."""
+
+    @abstractmethod
+    def weights(self, costs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        """The worst-case distribution (n,) for `costs` (n,) with these positive `probabilities` (n,)."""
+
+    def penalty(self, weights: np.ndarray, probabilities: np.ndarray) -> float:
+        """The price of choosing these `weights`. It is zero for a coherent measure."""
+        return 0.0
+
+
+@dataclass(frozen=True)
+class Expectation(RiskMeasure):
+    """The mean."""
+
+    def weights(self, costs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        return probabilities
+
+
+@dataclass(frozen=True, kw_only=True)
+class AVaR(RiskMeasure):
+    """`(1 - tail_weight) * mean + tail_weight * (mean of the worst tail_fraction of outcomes)`.
+
+    A `tail_fraction` of 0 takes the worst case. SDDP.jl's `lambda` is `1 - tail_weight`; msppy's `l` is `tail_weight`.
+    """
+
+    tail_fraction: float
+    tail_weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.tail_fraction <= 1 and 0 <= self.tail_weight <= 1):
+            raise InputError(f"tail_fraction and tail_weight must lie between 0 and 1, but this is {self}")
+
+    def weights(self, costs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        worst_first = np.argsort(-costs, kind="stable")
+        filled = np.minimum(probabilities[worst_first].cumsum() / max(self.tail_fraction, 1e-300), 1.0)
+        filled[1:] -= filled[:-1].copy()
+        weights = (1 - self.tail_weight) * probabilities
+        weights[worst_first] += self.tail_weight * filled
+        return weights
+
+
+@dataclass(frozen=True)
+class WorstCase(RiskMeasure):
+    """The worst outcome that can happen."""
+
+    def weights(self, costs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        return 1.0 * (np.arange(len(costs)) == costs.argmax())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entropic(RiskMeasure):
+    """`log(mean(exp(aversion * cost))) / aversion`, with `aversion` in one over the objective's unit."""
+
+    aversion: float
+
+    def __post_init__(self) -> None:
+        if not 0 < self.aversion < np.inf:
+            raise InputError(f"aversion must be a positive number, not {self.aversion!r}; for 0 use Expectation")
+
+    def weights(self, costs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        return softmax(self.aversion * (costs - costs.max()) + np.log(probabilities))
+
+    def penalty(self, weights: np.ndarray, probabilities: np.ndarray) -> float:
+        return float(rel_entr(weights, probabilities).sum() / self.aversion)
+
+
+Risk = RiskMeasure | Sequence[RiskMeasure] | None
+
+
+class NestedRisk:
+    """One measure for each stage: that of stage t weighs the outcomes seen in stage t."""
+
+    def __init__(self, risk: Risk, graph: Graph) -> None:
+        risk = Expectation() if risk is None else risk
+        self.measures = list(risk) if isinstance(risk, Sequence) else [risk] * graph.n_stages
+        if len(self.measures) != graph.n_stages or not all(isinstance(own, RiskMeasure) for own in self.measures):
+            raise InputError(f"risk must be a RiskMeasure, or a list of {graph.n_stages} of them, not {risk!r:.200}")
+        self.outcome_stage = graph.stages[inside(graph).owners]
+        self.is_neutral = all(own == Expectation() for own in self.measures)
+
+    def __str__(self) -> str:
+        names = [type(own).__name__ if type(own).__repr__ is object.__repr__ else repr(own) for own in self.measures]
+        return "" if self.is_neutral else names[0] if len(set(names)) == 1 else ", ".join(names)
+
+    def adjust(self, branching: Branching, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each parent's weights (n_parents, n_outcomes) and penalty (n_parents,) for `costs` (n_outcomes,)."""
+        penalties = np.zeros(len(branching.parents))
+        if self.is_neutral:
+            return branching.weights, penalties
+        weights = np.zeros_like(branching.weights)
+        for row, chances in enumerate(branching.weights):
+            possible = np.flatnonzero(chances)
+            measure = self.measures[self.outcome_stage[branching.outcomes[possible[0]]]]
+            own = np.asarray(measure.weights(costs[possible], chances[possible]), dtype=float)
+            if own.shape != possible.shape or not (own.min() > -1e-12 and abs(own.sum() - 1) < 1e-8):
+                raise InputError(f"{measure!r} returned {own!r:.200}; expected {len(possible)} weights that sum to 1")
+            weights[row, possible] = own
+            penalties[row] = measure.penalty(own, chances[possible])
+        return weights, penalties

@@ -1,0 +1,141 @@
+"""`lookahead`: deterministic model-predictive control: plan on the expected future, and carry out the first stage."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from fitting.family import ValueFunction
+from markov.door import inside
+from markov.errors import require_count
+from markov.graphs.graph import Graph
+from policies.greedy import Values, as_stack, keeping_values
+from policies.policy import Policy
+from policies.policy_class import PolicyClass
+from policies.problem.base import BaseProblem
+from policies.problem.compiled import Compiled
+from policies.stage.in_numpy import solve_all
+from policies.stage.program.chain import chained
+from policies.stage.program.scaled import Program
+from policies.stage.queries.answers import Queries
+from policies.stage.solve import Solution
+from policies.work.record import Training
+
+# Of equally cheap plans, take the one that pays least now: a cost that is put off may never come.
+_IMPATIENCE = 1e-5
+
+
+class Forecast(NamedTuple):
+    """The stages planned for at a node, its own first; `parameters` are those of the later ones, joined."""
+
+    structures: tuple[int, ...]
+    weights: tuple[float, ...]
+    parameters: np.ndarray
+    last_node: int
+
+
+@dataclass(frozen=True, eq=False)
+class Lookahead:
+    """Plans `horizon` steps past the current one, and ends on the value of the likeliest node there.
+
+    `node_structure` is (n_nodes,) and `node_parameters` (n_nodes, n_parameters), the mean over a node's outcomes.
+    `tie_slopes` (n_states,) faintly reward what the first step keeps, or it might spill what it expects to regain.
+    """
+
+    kind: ClassVar[str] = "lookahead"
+
+    program: Program
+    values: ValueFunction
+    horizon: int
+    graph: Graph
+    node_structure: np.ndarray
+    node_parameters: np.ndarray
+    tie_slopes: tuple[float, ...]
+
+    @classmethod
+    def of(cls, compiled: Compiled, values: ValueFunction, horizon: int) -> Self:
+        """`horizon` counts steps of the compiled graph."""
+        require_count("horizon", horizon, least=0)
+        graph = compiled.graph
+        parameters = compiled.parameters(np.arange(graph.n_nodes), compiled.topology.node_means())
+        steps, tie_slopes = min(horizon, graph.n_steps), tuple(keeping_values(compiled).slopes[0, :, 0].tolist())
+        return cls(compiled.program, values, steps, graph, compiled.structure, parameters, tie_slopes)
+
+    def saved(self) -> dict[str, Any]:
+        return {"horizon": self.horizon}
+
+    @classmethod
+    def restored(cls, compiled: Compiled, values: ValueFunction, saved: dict[str, Any]) -> Self:
+        return cls.of(compiled, values, saved["horizon"])
+
+    def forecast(self, node: int) -> Forecast:
+        chances = sparse.csr_array(([1.0], ([0], [node])), shape=(1, self.graph.n_nodes + 1))
+        nodes, weights, parameters = [node], [1.0], [np.empty(0)]
+        for _ in range(self.horizon):
+            reached = sparse.csr_array(chances.multiply(self.graph.discount)) @ self.graph.transition
+            if not reached.nnz:
+                break
+            likeliest = int(reached.indices[reached.data.argmax()])
+            # Parameters mean nothing to a stage of another structure, so only like nodes are averaged.
+            shares = reached.data * (self.node_structure[reached.indices] == self.node_structure[likeliest])
+            parameters.append(shares @ self.node_parameters[reached.indices] / shares.sum())
+            nodes.append(likeliest)
+            weights.append(float(f"{(1 - _IMPATIENCE) * reached.sum():.12g}"))
+            chances = sparse.csr_array((reached.data, reached.indices, reached.indptr), shape=chances.shape)
+        structures = tuple(self.node_structure[nodes].tolist())
+        return Forecast(structures, tuple(weights), np.concatenate(parameters), nodes[-1])
+
+    def decide(self, queries: Queries) -> Solution:
+        groups = [np.flatnonzero(queries.node == node) for node in np.unique(queries.node)]
+        parts = [self._decide_at(Queries._make(array[rows] for array in queries)) for rows in groups]
+        return Solution._make(np.concatenate(own)[np.concatenate(groups).argsort()] for own in zip(*parts))
+
+    def planned_states(self, queries: Queries) -> np.ndarray:
+        """(n, n_steps, n_states) the whole plan, for queries of one node."""
+        plan, places, _ = self._plan(queries)
+        return plan.decisions[:, [own[: self.program.n_states] for own in places]]
+
+    def _plan(self, queries: Queries) -> tuple[Solution, list[np.ndarray], float]:
+        """The chained solution, each stage's columns in it, and the factor that restores its costs."""
+        ahead, count = self.forecast(queries.node[0]), len(queries.node)
+        # Dividing by the last weight lets the value function enter as it is.
+        scale = ahead.weights[-1]
+        weights = tuple(weight / scale for weight in ahead.weights)
+        program, places = chained(self.program, ahead.structures, weights, self.tie_slopes if len(weights) > 1 else ())
+        parameters = np.hstack([queries.parameters, np.tile(ahead.parameters, (count, 1))])
+        planned = Queries(np.zeros(count, dtype=int), np.full(count, ahead.last_node), parameters, queries.state)
+        return solve_all(program, self.values, planned), places, scale
+
+    def _decide_at(self, queries: Queries) -> Solution:
+        (plan, places, scale) = self._plan(queries)
+        first = self.program.structures[queries.structure[0]]
+
+        def padded(array: np.ndarray, width: int) -> np.ndarray:
+            return np.pad(array, ((0, 0), (0, width - array.shape[1])))
+
+        decisions = padded(plan.decisions[:, places[0]], self.program.n_columns)
+        return Solution(
+            decisions[:, : first.n_states],
+            first.objective(decisions, queries.parameters),
+            scale * plan.value,
+            scale * plan.gradient,
+            decisions,
+            scale * padded(plan.reduced_costs[:, places[0]], self.program.n_columns),
+            scale * padded(plan.duals[:, : first.n_rows], self.program.n_rows),
+            plan.status,
+        )
+
+
+def train_lookahead(
+    problem: BaseProblem, *, horizon: int | None = 12, terminal: Values | None = None, time_limit: float | None = None
+) -> Policy:
+    """It learns nothing, so any `time_limit` is enough."""
+    compiled = inside(problem)
+    values = keeping_values(compiled) if terminal is None else as_stack(compiled, terminal)
+    require_count("horizon", 0 if horizon is None else horizon, least=0)
+    steps = compiled.graph.n_steps if horizon is None else horizon * compiled.steps_per_stage
+    return Policy(problem, "lookahead", Training(), Lookahead.of(compiled, values, steps))
+
+
+CLASS = PolicyClass(train_lookahead, rule=Lookahead, learns_values=False)

@@ -1,0 +1,128 @@
+"""`schedule`: hold some states to a plan, and decide the rest myopically."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from fitting.family import ValueFunction
+from markov.consistency import expect, indices, shaped
+from markov.door import inside
+from markov.errors import InputError
+from markov.graphs.outcomes import finite_array
+from policies.classes.lookahead import Lookahead
+from policies.greedy import as_stack, keeping_values, state_indices
+from policies.policy import Policy
+from policies.policy_class import PolicyClass
+from policies.problem.base import BaseProblem
+from policies.problem.compiled import Compiled
+from policies.rule import Greedy
+from policies.stage.in_numpy import solve_all
+from policies.stage.program.scaled import Program
+from policies.stage.program.structure import Part, Structure, Terms
+from policies.stage.queries.answers import Queries
+from policies.stage.solve import Solution
+from policies.walk import decide
+from policies.work.record import Training
+
+# Times the stage's largest cost, so that the plan is left only where it cannot be followed.
+_PENALTY = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The outgoing states at the indices `held` follow `plan`.
+
+    The plan is an array (n_nodes, n_states), or another rule whose decisions are copied.
+    """
+
+    kind: ClassVar[str] = "schedule"
+
+    program: Program
+    values: ValueFunction
+    held: np.ndarray
+    plan: np.ndarray | Greedy
+
+    def saved(self) -> dict[str, Any]:
+        return {"held": self.held, "plan": self.plan}
+
+    @classmethod
+    def restored(cls, compiled: Compiled, values: ValueFunction, saved: dict[str, Any]) -> Self:
+        held, plan, n_states = saved["held"], saved["plan"], len(compiled.initial)
+        expect(isinstance(plan, Greedy | np.ndarray) and held.ndim == 1, "the plan")
+        if isinstance(plan, np.ndarray):
+            shaped(plan, (compiled.graph.n_nodes, n_states), "the plan")
+        return cls(compiled.program, values, indices(held, n_states, "the held states"), plan)
+
+    @cached_property
+    def _held_program(self) -> Program:
+        program, scale = self.program, self.program.state_scale[self.held]
+        structures = [self._holding(index, own) for index, own in enumerate(program.structures)]
+        return Program(structures, np.append(program.typical, scale), program.initial_state)
+
+    def _holding(self, index: int, structure: Structure) -> Structure:
+        program, count = self.program, len(self.held)
+        dearest = np.abs(program.data(index, program.typical, program.initial_state).cost).max(initial=1.0)
+        penalty = _PENALTY * dearest * program.scales.cost / program.state_scale[self.held]
+        rows = structure.n_rows + np.arange(count)
+        columns = structure.n_columns + np.arange(2 * count)
+        terms = Terms.join(
+            Terms.of(Part.MATRIX, 1.0, rows, self.held),
+            Terms.of(Part.MATRIX, np.repeat([1.0, -1.0], count), np.tile(rows, 2), columns),
+            Terms.of(Part.RHS, 1.0, rows, 0, program.n_parameters + np.arange(count)),
+            Terms.of(Part.COST, np.tile(penalty, 2), 0, columns),
+            Terms.of(Part.LOWER, 0.0, 0, columns),
+        )
+        return structure.extended(terms, 2 * count, np.zeros(count))
+
+    def decide(self, queries: Queries) -> Solution:
+        targets = self.plan.decide(queries).state if isinstance(self.plan, Greedy) else self.plan[queries.node]
+        parameters = np.hstack([queries.parameters, targets[:, self.held]])
+        solution = solve_all(self._held_program, self.values, queries._replace(parameters=parameters))
+        cost = np.empty(len(parameters))
+        for index in np.unique(queries.structure):
+            rows = queries.structure == index
+            cost[rows] = self.program.structures[index].objective(solution.decisions[rows], parameters[rows])
+        columns = slice(self.program.n_columns)
+        return solution._replace(
+            cost=cost,
+            value=cost,
+            decisions=solution.decisions[:, columns],
+            reduced_costs=solution.reduced_costs[:, columns],
+            duals=solution.duals[:, : self.program.n_rows],
+        )
+
+
+def train_schedule(
+    problem: BaseProblem, *, states: Sequence[str] | None = None, plan: Any = None, time_limit: float | None = None
+) -> Policy:
+    """`plan` is an array (n_stages, n_held), or a policy whose outgoing states are copied. No time is needed."""
+    compiled = inside(problem)
+    held, values = state_indices(problem, states), keeping_values(compiled)
+    if isinstance(plan, Policy):
+        targets: np.ndarray | Greedy = Greedy(compiled.program, as_stack(compiled, plan))
+    else:
+        by_stage = _expected_plan(compiled, values)[:, held] if plan is None else finite_array("the plan", plan)
+        if by_stage.shape != (expected := (compiled.graph.n_stages, len(held))):
+            raise InputError(f"the plan has shape {by_stage.shape}; expected {expected}, stages by held states")
+        targets = np.zeros((compiled.graph.n_nodes, len(compiled.initial)))
+        targets[:, held] = by_stage[compiled.graph.stages]
+    return Policy(problem, "schedule", Training(), Schedule(compiled.program, values, held, targets))
+
+
+def _expected_plan(compiled: Compiled, values: ValueFunction) -> np.ndarray:
+    """(n_stages, n_states) the optimal states if every stage brought its expected outcome."""
+    graph = compiled.graph
+    rule = Lookahead.of(compiled, values, graph.n_stages * compiled.steps_per_stage - 1)
+    start = graph.transition[[-1]].toarray()[0]
+    first = np.array([start.argmax()])
+    queries = compiled.queries(first, graph.values[:1], compiled.initial[None])
+    queries = queries._replace(parameters=(start @ rule.node_parameters)[None])
+    decide(compiled, rule, queries)
+    states = rule.planned_states(queries)[0, compiled.steps_per_stage - 1 :: compiled.steps_per_stage]
+    return np.pad(states, ((0, graph.n_stages - len(states)), (0, 0)), mode="edge")
+
+
+CLASS = PolicyClass(train_schedule, rule=Schedule, learns_values=False)

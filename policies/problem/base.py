@@ -1,0 +1,143 @@
+"""A problem as users hold it, apart from how it was stated."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from markov.door import inside
+from markov.errors import InputError, unknown
+from markov.graphs.graph import Graph
+from markov.graphs.observed import pack
+from markov.graphs.outcomes import field_slices, finite_array
+from markov.graphs.paths import Paths
+from policies.problem import slacks
+from policies.problem.compiled import Compiled
+from policies.problem.definition import Definition, all_entry_names
+from policies.stage.program.handle import StageProgram, handle_of
+from policies.stage.program.scaled import Program
+from policies.stage.program.structure import Part
+
+
+class BaseProblem:
+    """All that a `Problem` offers once it is compiled. `adp.Problem` adds the constructor, from CVXPY."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self._inside, self._definition = compiled, compiled.original
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return problem_of, (type(self), self._definition, self._inside.program)
+
+    def __repr__(self) -> str:
+        return f"Problem({self.name!r}: {self.sense}, {len(self.state_names)} states, {self.graph!r})"
+
+    @property
+    def name(self) -> str:
+        return self._definition.name
+
+    @property
+    def unit(self) -> str:
+        return self._definition.unit
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._definition.notes
+
+    @property
+    def graph(self) -> Graph:
+        return self._definition.graph
+
+    @property
+    def history(self) -> Paths | None:
+        return self._definition.history
+
+    @property
+    def sense(self) -> str:
+        """Either "minimise" or "maximise"."""
+        return "minimise" if self._definition.sign > 0 else "maximise"
+
+    @property
+    def state_names(self) -> list[str]:
+        """A name for each entry of the state vector."""
+        return all_entry_names(self._definition.states, self._definition.labels)
+
+    @property
+    def initial_state(self) -> np.ndarray:
+        """(n_states,)."""
+        return self._definition.initial.copy()
+
+    @property
+    def design(self) -> dict[str, np.ndarray]:
+        """The design quantities: parameters that are neither random nor in `data`."""
+        shapes, values = self._definition.design_shapes, self._definition.design
+        return {name: values[part].reshape(shapes[name]).copy() for name, part in field_slices(shapes).items()}
+
+    @property
+    def program(self) -> StageProgram:
+        """The compiled stages, for `solve`."""
+        return handle_of(self._inside.program)
+
+    def structure(self, node: str | int) -> int:
+        """Which of the program's stage models `node` uses, for `solve`."""
+        return int(self._definition.node_model[inside(self.graph).index(node)])
+
+    def parameters(self, node: str | int, observation: Mapping[str, ArrayLike] | None = None) -> np.ndarray:
+        """Parameter vectors for `solve`: (n_parameters,) for an `observation`, else a row for each outcome.
+
+        Each is the outcome, then the stage's data, then the design quantities.
+        """
+        index = inside(self.graph).index(node)
+        if observation is not None:
+            return self._definition.parameters(np.array(index), pack(self.graph, observation, n_leading=0))
+        values = self.graph.values[inside(self.graph).owners == index]
+        return self._definition.parameters(np.full(len(values), index), values)
+
+    def with_design(self, changes: Mapping[str, ArrayLike]) -> Self:
+        """The same problem with other values of design quantities. Nothing is compiled again."""
+        values = self.design
+        for name, value in changes.items():
+            if name not in values:
+                raise InputError(unknown("design quantity", name, values))
+            array = finite_array(f"design quantity {name!r}", value)
+            if array.shape not in ((), values[name].shape):
+                raise InputError(f"design quantity {name!r} has shape {values[name].shape}, not {array.shape}")
+            values[name][...] = array
+        design = np.concatenate([[], *(array.ravel() for array in values.values())])
+        changed = problem_of(type(self), dataclasses.replace(self._definition, design=design), self._inside.program)
+        _check_curvature(changed._definition)
+        return changed
+
+    def with_slacks(self, penalty: float, constraints: Sequence[str] | None = None) -> Self:
+        """The same problem with `constraints` (by default all but the bounds) violable at `penalty` a unit.
+
+        The total violation in each stage is recorded as "slack".
+        """
+        known = dict.fromkeys(name for model in self._definition.models for name in model.constraints)
+        if not 0 < penalty < np.inf:
+            raise InputError(f"the slacks' penalty must be a positive number, not {penalty!r}")
+        for name in set(constraints or ()) - known.keys():
+            raise InputError(unknown("constraint", name, known))
+        chosen = constraints or [name for name in known if not name.endswith((" lower bound", " upper bound"))]
+        models = tuple(slacks.with_slacks(model, penalty, set(chosen)) for model in self._definition.models)
+        notes = (*self.notes, f"Constraints may be violated at {penalty:g} a unit.")
+        return problem_of(type(self), dataclasses.replace(self._definition, models=models, notes=notes))
+
+
+Kind = TypeVar("Kind", bound=BaseProblem)
+
+
+def problem_of(kind: type[Kind], definition: Definition, program: Program | None = None) -> Kind:
+    """A problem of this `kind`, whatever its constructor takes."""
+    problem = kind.__new__(kind)
+    BaseProblem.__init__(problem, Compiled(definition, program))
+    return problem
+
+
+def _check_curvature(definition: Definition) -> None:
+    first = definition.graph.values.shape[1] + definition.data.shape[1]
+    for terms in (model.structure.terms for model in definition.models):
+        own = terms.where((terms.part == Part.CURVATURE) & (terms.source >= first))
+        if (np.bincount(own.column, own.weight * definition.design[own.source - first]) < 0).any():
+            raise InputError("this design gives a squared term a negative weight, so the stage is no longer convex")

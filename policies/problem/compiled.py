@@ -1,0 +1,125 @@
+"""A definition made ready for the solvers."""
+
+from functools import cached_property
+
+import numpy as np
+
+from markov.door import inside
+from markov.errors import InputError
+from markov.graphs.paths import Paths
+from markov.graphs.topology import Branching, Branchings
+from policies.problem import here_and_now
+from policies.problem.definition import Definition, all_entry_names
+from policies.problem.tours import tour_order
+from policies.stage.program.bounds import extract_bounds
+from policies.stage.program.scaled import Program
+from policies.stage.program.structure import Part
+from policies.stage.queries.answers import Queries
+
+_HAIR = 1e-6
+
+Box = tuple[np.ndarray, np.ndarray]
+"""Lower and upper bounds on states."""
+
+
+class Compiled:
+    """What training and evaluation work on: always a minimisation, in which every outcome is seen before deciding.
+
+    Attributes
+    ----------
+    definition, graph, initial
+        With the decision nodes and extra states that here-and-now decisions need.
+    steps_per_stage
+        2 with decision nodes, else 1.
+    """
+
+    def __init__(self, original: Definition, program: Program | None = None) -> None:
+        """Passing the `program` of a problem that differs only in its numbers saves scaling and compiling again."""
+        self.original = original
+        self.steps_per_stage = 2 if any(len(model.here_and_now) for model in original.models) else 1
+        self.definition = here_and_now.with_decision_nodes(original) if self.steps_per_stage == 2 else original
+        self.graph, self.initial = self.definition.graph, self.definition.initial
+        self.structure = self.definition.node_model
+        self.parameters = self.definition.parameters
+        self.structures, self.row_maps = zip(*(extract_bounds(model.structure) for model in self.definition.models))
+        self.state_names = all_entry_names(self.definition.states, original.labels)
+        self.topology, self._program = inside(self.graph), program
+
+    @cached_property
+    def program(self) -> Program:
+        return self._program or Program(self.structures, self.typical, self.initial)
+
+    @cached_property
+    def typical(self) -> np.ndarray:
+        """(n_parameters,) the mean magnitude of each parameter where it is not zero."""
+        parts = (self.graph.values, self.definition.data, self.definition.design[None])
+        return np.concatenate([np.abs(part).sum(axis=0) / np.maximum((part != 0).sum(axis=0), 1) for part in parts])
+
+    @cached_property
+    def outcome_effects(self) -> np.ndarray:
+        """(n_values,) how much a unit of each random quantity moves the scaled data."""
+        return self.program.effects[: self.graph.values.shape[1]]
+
+    @cached_property
+    def outcome_rank(self) -> np.ndarray:
+        """(n_outcomes,) an order, node by node, in which neighbours are alike and so share most of a basis."""
+        return tour_order(self.graph.values[:, self.outcome_effects > 0], self.topology.owners).argsort()
+
+    @cached_property
+    def branchings(self) -> Branchings:
+        """The graph's, with the outcomes in that order."""
+        tree = self.topology.branchings
+        orders = [self.outcome_rank[own.outcomes].argsort() for own in tree.groups]
+        groups = [
+            Branching(own.parents, own.outcomes[k], own.weights[:, k].copy()) for own, k in zip(tree.groups, orders)
+        ]
+        return Branchings(groups, tree.group, tree.row)
+
+    def lift(self, paths: Paths) -> Paths:
+        """A user's paths as paths of `graph`."""
+        graph = self.original.graph
+        fits = paths.values.shape[2] == graph.values.shape[1] and paths.nodes.max() < graph.n_nodes
+        if fits:
+            last = paths.nodes[np.arange(len(paths)), (paths.nodes >= 0).sum(axis=1) - 1]
+            is_given = self.original.history is not None and paths.source == self.original.history.source
+            fits = graph.is_cyclic or is_given or inside(graph).is_leaf[last].all()
+        if fits and paths.outcomes is not None:
+            seen = np.minimum(paths.outcomes[0], len(graph.values) - 1)[paths.nodes[0] >= 0]
+            fits = np.array_equal(inside(graph).owners[seen], paths.nodes[0, : len(seen)])
+        if not fits:
+            raise InputError(
+                f"the {paths.source} do not run through this problem's graph; use its `sample` or `replay`"
+            )
+        return here_and_now.with_decision_steps(graph, paths) if self.steps_per_stage == 2 else paths
+
+    def queries(self, nodes: np.ndarray, values: np.ndarray, states: np.ndarray) -> Queries:
+        return Queries(self.structure[nodes], nodes, self.parameters(nodes, values), states)
+
+    def outcome_queries(self, outcomes: np.ndarray, states: np.ndarray) -> Queries:
+        return self.queries(self.topology.owners[outcomes], self.graph.values[outcomes], states)
+
+    def start_queries(self) -> tuple[Branching, Queries]:
+        """Every outcome of the first stage, from the initial state."""
+        start = self.topology.branchings.groups[-1]
+        return start, self.outcome_queries(start.outcomes, np.tile(self.initial, (len(start.outcomes), 1)))
+
+    @cached_property
+    def outgoing_box(self) -> Box:
+        """The bounds (n_nodes, n_states) on each node's outgoing state, over all its outcomes."""
+        graph, n_states, box = self.graph, len(self.initial), []
+        for side, widest, infinity in ((Part.LOWER, np.minimum, -np.inf), (Part.UPPER, np.maximum, np.inf)):
+            bounds = np.empty((len(graph.values), n_states))
+            for index, structure in enumerate(self.structures):
+                terms = structure.terms.where((structure.terms.part == side) & (structure.terms.column < n_states))
+                outcomes = np.flatnonzero(self.structure[inside(graph).owners] == index)
+                placing = np.eye(n_states)[terms.column]
+                for part in np.array_split(outcomes, 1 + len(outcomes) // 10_000):
+                    own = terms.evaluated(self.parameters(inside(graph).owners[part], graph.values[part])) @ placing
+                    bounds[part] = np.where(placing.any(axis=0), own, infinity)
+            box.append(widest.reduceat(bounds, graph.first_outcome[:-1]))
+        return box[0], box[1]
+
+    def snapped(self, states: np.ndarray) -> np.ndarray:
+        """`states` (..., n_states), with any that rounding left a hair outside all bounds put back."""
+        inside = np.clip(states, self.outgoing_box[0].min(axis=0), self.outgoing_box[1].max(axis=0))
+        return np.where(np.abs(inside - states) <= _HAIR * (np.abs(inside) + self.program.state_scale), inside, states)

@@ -1,0 +1,87 @@
+"""A problem as plain arrays, free of CVXPY: what is solved, saved and sent to other processes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from markov.graphs.graph import Graph
+from markov.graphs.outcomes import Shapes
+from markov.graphs.paths import Paths
+from policies.stage.program.structure import Structure, Terms
+
+
+@dataclass(frozen=True, eq=False)
+class StageModel:
+    """One distinct stage, as a minimisation, with its rows as the user wrote them.
+
+    Attributes
+    ----------
+    constraints
+        For each name, its rows, in the constraint's shape; -1 where its bound is infinite.
+    readout, outputs
+        Affine functions of the columns, `matrix @ z - rhs`, and for each variable or output its rows among them.
+    here_and_now
+        The columns that are chosen before the outcome is seen.
+    """
+
+    structure: Structure
+    constraints: dict[str, np.ndarray]
+    readout: Terms
+    outputs: dict[str, np.ndarray]
+    here_and_now: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """All that defines a problem. A stage's parameter vector is its outcome, then `data[stage]`, then `design`.
+
+    Attributes
+    ----------
+    node_model
+        (n_nodes,) each node's index into `models`.
+    states, initial, worth
+        The states' names and shapes, and two arrays (n_states,). A worth of NaN asks for the default.
+    data, design
+        (n_stages, n_data) and (n_design,), laid out as `data_shapes` and `design_shapes`.
+    sign
+        1 to minimise, -1 to maximise.
+    settings
+        For each policy class, options of `train` that suit this problem.
+    """
+
+    graph: Graph
+    models: tuple[StageModel, ...]
+    node_model: np.ndarray
+    states: Shapes
+    initial: np.ndarray
+    worth: np.ndarray
+    data: np.ndarray
+    data_shapes: Shapes
+    design: np.ndarray
+    design_shapes: Shapes
+    sign: int = 1
+    name: str = "problem"
+    unit: str = ""
+    notes: tuple[str, ...] = ()
+    labels: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    history: Paths | None = None
+    settings: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def parameters(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """(..., n_parameters) for `nodes` (...) at which `values` (..., n_values) were seen."""
+        design = np.broadcast_to(self.design, (*nodes.shape, len(self.design)))
+        return np.concatenate([values, self.data[self.graph.stages[nodes]], design], axis=-1)
+
+
+def entry_names(name: str, shape: tuple[int, ...], labels: Mapping[str, Sequence[str]]) -> list[str]:
+    """A name for each entry of an array, row by row: "storage", "storage[1]" or "price[north,3]"."""
+    if not shape:
+        return [name]
+    first = labels[name] if len(labels.get(name, ())) == shape[0] else range(shape[0])
+    return [f"{name}[{','.join(map(str, (first[index[0]], *index[1:])))}]" for index in np.ndindex(shape)]
+
+
+def all_entry_names(shapes: Shapes, labels: Mapping[str, Sequence[str]]) -> list[str]:
+    return [entry for name, shape in shapes.items() for entry in entry_names(name, shape, labels)]

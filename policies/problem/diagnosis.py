@@ -1,0 +1,89 @@
+"""Explanations of stages that have no solution."""
+
+import numpy as np
+from scipy import sparse
+
+from markov.errors import InputError
+from policies.problem.compiled import Compiled
+from policies.problem.definition import StageModel, all_entry_names, entry_names
+from policies.stage.library.highs import new_highs, verdict
+from policies.stage.program.scaled import Program
+from policies.stage.program.structure import Part
+from policies.stage.queries.answers import Queries, Status
+
+_SHOWN = 12
+
+
+class StageError(InputError):
+    """A stage problem is infeasible or unbounded, or no solver could certify an answer to it."""
+
+
+def require_solved(compiled: Compiled, queries: Queries, status: np.ndarray) -> None:
+    """Raise a `StageError` for the first query without a certified answer."""
+    if status.max(initial=0) <= Status.FALLBACK:
+        return
+    index = int(np.argmax(status > Status.FALLBACK))
+    structure, node, parameters, state = (array[index] for array in queries)
+    definition = compiled.definition
+    model = definition.models[structure]
+    seen = _listed(all_entry_names(compiled.graph.fields, definition.labels), parameters)
+    place = (
+        f"at node {compiled.graph.names[node]!r}, with outcome {seen} and state {_listed(compiled.state_names, state)}"
+    )
+    if status[index] == Status.FAILED:
+        raise StageError(f"no solver could certify the stage {place}; look for very large or very small numbers in it")
+    program = Program([model.structure], compiled.typical, compiled.initial)
+    if status[index] == Status.INFEASIBLE:
+        raise StageError(
+            f"the stage is infeasible {place}. These constraints conflict: "
+            f"{_conflict(program, model, definition.labels, parameters, state)}. Every state that can be reached needs "
+            "a feasible decision: add a slack with a cost, or call `Problem.with_slacks(penalty)` (--slack-penalty)"
+        )
+    raise StageError(
+        f"the stage is unbounded {place}. These can grow without limit: "
+        f"{_runaways(program, model, definition.labels, parameters, state)}. Give them bounds"
+    )
+
+
+def _listed(names: list[str], values: np.ndarray) -> str:
+    pairs = [f"{name}={value:.9g}" for name, value in zip(names, values)]
+    return "{" + ", ".join(pairs[:_SHOWN]) + (", ...}" if len(pairs) > _SHOWN else "}")
+
+
+def _conflict(program: Program, model: StageModel, labels: dict, parameters: np.ndarray, state: np.ndarray) -> str:
+    """The rows with a price in the least total violation, which together prove infeasibility."""
+    data = program.data(0, parameters, state)
+    identity = sparse.eye_array(program.n_rows)
+    matrix = sparse.hstack([program.sparse_matrix(data.matrix), identity, -identity])
+    extra = (0, 2 * program.n_rows)
+    bounds = np.pad(data.lower, extra), np.pad(data.upper, extra, constant_values=np.inf)
+    rows = np.where(program.is_inequality[0], -np.inf, data.rhs), data.rhs
+    highs = new_highs(matrix, rows, np.pad(0 * data.cost, extra, constant_values=1), bounds)
+    verdict(highs)
+    guilty = np.append(np.abs(highs.getSolution().row_dual) > 1e-9, False)
+    names = [
+        entry
+        for name, own in model.constraints.items()
+        for entry, row in zip(entry_names(name, own.shape, labels), own.ravel())
+        if guilty[row]
+    ]
+    unnamed = ["the variables' own bounds"] if guilty.sum() > len(names) else []
+    return ", ".join([*map(repr, names[: 2 * _SHOWN]), *unnamed]) or "none in this stage alone, so a later one does"
+
+
+def _runaways(program: Program, model: StageModel, labels: dict, parameters: np.ndarray, state: np.ndarray) -> str:
+    """The outputs that move along a ray of falling cost; the states, if only the value function falls."""
+    data = program.data(0, parameters, state)
+    is_straight = data.curvature == 0
+    bounds = -1.0 * (np.isinf(data.lower) & is_straight), 1.0 * (np.isinf(data.upper) & is_straight)
+    rows = np.where(program.is_inequality[0], -np.inf, 0.0), 0 * data.rhs
+    highs = new_highs(program.sparse_matrix(data.matrix), rows, data.cost, bounds)
+    verdict(highs)
+    ray = np.array(highs.getSolution().col_value)
+    if data.cost @ ray > -1e-9:
+        return "the outgoing states, whose estimated value keeps improving"
+    moving = model.readout.row[(model.readout.part == Part.MATRIX) & (np.abs(ray[model.readout.column]) > 1e-9)]
+    entries = (zip(entry_names(name, own.shape, labels), own.ravel()) for name, own in model.outputs.items())
+    return (
+        ", ".join([repr(name) for own in entries for name, row in own if row in moving][:_SHOWN]) or "unnamed variables"
+    )

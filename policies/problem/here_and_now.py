@@ -1,0 +1,128 @@
+"""Decisions taken before an outcome is seen, as extra nodes that hand them on in extra states.
+
+After every node with successors, and after the start, comes a decision node. It costs nothing, and holds those of the
+next stage's constraints that involve only the early decisions, the incoming state and known data.
+"""
+
+import dataclasses
+
+import numpy as np
+from scipy import sparse
+
+from markov.errors import InputError
+from markov.graphs.graph import Graph
+from markov.graphs.paths import ENDED, Paths
+from markov.graphs.topology import members
+from policies.problem.definition import Definition, StageModel
+from policies.stage.program.structure import Part, Structure, Terms
+
+
+def with_decision_nodes(definition: Definition) -> Definition:
+    """An equivalent problem without here-and-now decisions. The original nodes and outcomes keep their indices."""
+    graph = definition.graph
+    n_extra = max(len(model.here_and_now) for model in definition.models)
+    parents = _parents(graph)
+    first_child = graph.transition.indices[graph.transition.indptr[parents]]
+    children = graph.transition.indices[members(graph.transition.indptr, parents)]
+    counts = np.diff(graph.transition.indptr)[parents]
+    if (definition.node_model[children] != np.repeat(definition.node_model[first_child], counts)).any():
+        raise InputError("with here-and-now decisions, all the nodes that may follow a node must share one stage")
+    later = [_after(model, n_extra) for model in definition.models]
+    earlier = [_before(model, n_extra, graph.values.shape[1]) for model in definition.models]
+    return dataclasses.replace(
+        definition,
+        graph=_split_graph(graph, parents, first_child),
+        models=(*later, *earlier),
+        node_model=np.append(definition.node_model, len(later) + definition.node_model[first_child]),
+        states=definition.states | {"here-and-now decision": (n_extra,)},
+        initial=np.pad(definition.initial, (0, n_extra)),
+        worth=np.pad(definition.worth, (0, n_extra)),
+    )
+
+
+def decision_nodes(graph: Graph, previous: np.ndarray) -> np.ndarray:
+    """The decision node that follows each of the original `graph`'s nodes `previous`."""
+    return graph.n_nodes + np.searchsorted(_parents(graph), previous)
+
+
+def with_decision_steps(graph: Graph, paths: Paths) -> Paths:
+    """Paths of the original `graph` with a decision node before each step."""
+    previous = np.column_stack([np.full(len(paths), graph.n_nodes), paths.nodes[:, :-1]])
+    early = np.where(paths.nodes == ENDED, ENDED, decision_nodes(graph, previous))
+
+    def interleave(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.stack([first, second], axis=2).reshape(len(paths), 2 * first.shape[1], *first.shape[2:])
+
+    own = np.maximum(early - graph.n_nodes, 0) + len(graph.values)
+    outcomes = None if paths.outcomes is None else interleave(own, paths.outcomes)
+    values = interleave(np.zeros_like(paths.values), paths.values)
+    return dataclasses.replace(paths, nodes=interleave(early, paths.nodes), values=values, outcomes=outcomes)
+
+
+def _parents(graph: Graph) -> np.ndarray:
+    return np.flatnonzero(np.diff(graph.transition.indptr))
+
+
+def _split_graph(graph: Graph, parents: np.ndarray, first_child: np.ndarray) -> Graph:
+    count, n_nodes = len(parents), graph.n_nodes
+    into = sparse.csr_array(
+        (np.ones(count), (parents, n_nodes + np.arange(count))), shape=(n_nodes + 1, n_nodes + count)
+    )
+    onward = sparse.hstack([graph.transition[parents], sparse.csr_array((count, count))])
+    names = [f"decision after {(*graph.names, 'the start')[parent]}" for parent in parents]
+    return Graph(
+        (*graph.names, *names),
+        np.append(graph.stages, graph.stages[first_child]),
+        sparse.csr_array(sparse.vstack([into[:-1], onward, into[[-1]]])),
+        np.append(graph.discount[:-1], np.ones(count + 1)),
+        np.append(graph.first_outcome, graph.first_outcome[-1] + 1 + np.arange(count)),
+        np.append(graph.probabilities, np.ones(count)),
+        np.pad(graph.values, ((0, count), (0, 0))),
+        graph.fields,
+        np.pad(graph.defined, ((0, count), (0, 0))),
+    )
+
+
+def _places(model: StageModel, n_extra: int, early_start: int) -> tuple[np.ndarray, int]:
+    """Each column's place once the states are widened, with the early decisions from `early_start`; and the width."""
+    n_states, wide = model.structure.n_states, model.structure.n_states + n_extra
+    place = np.full(model.structure.n_columns, -1)
+    place[: 2 * n_states] = np.append(np.arange(n_states), wide + np.arange(n_states))
+    place[model.here_and_now] = early_start + np.arange(len(model.here_and_now))
+    count = int((place < 0).sum())
+    place[place < 0] = 2 * wide + np.arange(count)
+    return place, 2 * wide + count
+
+
+def _held_at_zero(columns: np.ndarray) -> Terms:
+    return Terms.join(*(Terms.of(side, 0.0, column=columns) for side in (Part.LOWER, Part.UPPER)))
+
+
+def _after(model: StageModel, n_extra: int) -> StageModel:
+    """The stage itself, which receives the early decisions as incoming state."""
+    n_states, wide = model.structure.n_states, model.structure.n_states + n_extra
+    place, n_columns = _places(model, n_extra, wide + n_states)
+    terms = Terms.join(model.structure.terms.renumbered(columns=place), _held_at_zero(np.arange(n_states, wide)))
+    structure = Structure(wide, n_columns, model.structure.is_inequality, terms)
+    return StageModel(structure, model.constraints, model.readout.renumbered(columns=place), model.outputs)
+
+
+def _before(model: StageModel, n_extra: int, n_random: int) -> StageModel:
+    """The choice of the early decisions, with the states passed through."""
+    original, terms = model.structure, model.structure.terms
+    n_states, wide = original.n_states, original.n_states + n_extra
+    is_early = (terms.part == Part.MATRIX) & np.isin(terms.column, model.here_and_now)
+    is_unknown = (terms.part == Part.MATRIX) & ~is_early & (terms.column // n_states != 1)
+    is_unknown |= terms.has_row & (terms.source >= 0) & (terms.source < n_random)
+    keep = np.isin(np.arange(original.n_rows), np.setdiff1d(terms.row[is_early], terms.row[is_unknown]))
+    known = Structure(wide, 2 * wide, original.is_inequality, terms.where(terms.has_row)).with_rows(keep)
+    known = dataclasses.replace(known, terms=known.terms.renumbered(columns=_places(model, n_extra, n_states)[0]))
+    axes = np.arange(n_states)
+    passing = Terms.join(
+        Terms.of(Part.MATRIX, 1.0, known.n_rows + axes, axes),
+        Terms.of(Part.MATRIX, -1.0, known.n_rows + axes, wide + axes),
+        _held_at_zero(np.arange(n_states + len(model.here_and_now), wide)),
+    )
+    new_row = np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)
+    constraints = {name: new_row[rows] for name, rows in model.constraints.items()}
+    return StageModel(known.extended(passing, 0, np.zeros(n_states)), constraints, model.readout, {})

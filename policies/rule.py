@@ -1,0 +1,64 @@
+"""The interface of a decision rule, and the rule that is greedy on a value function."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, Self
+
+from fitting.family import ValueFunction
+from policies.problem.compiled import Compiled
+from policies.stage.in_numpy import solve_all
+from policies.stage.library.warm_starts import Memory
+from policies.stage.program.scaled import Program
+from policies.stage.queries.answers import Queries
+from policies.stage.solve import Solution, choose_backend
+
+
+class Rule(Protocol):
+    """Decides a batch of stage problems of one program, in NumPy. `values` is a stack, with one member a node.
+
+    A saved policy holds its rule's `kind`, its `values`, and what `saved` returns: numbers, text, arrays and rules.
+    """
+
+    kind: ClassVar[str]
+
+    @property
+    def values(self) -> ValueFunction: ...
+
+    def decide(self, queries: Queries) -> Solution: ...
+
+    def saved(self) -> dict[str, Any]: ...
+
+    @classmethod
+    def restored(cls, compiled: Compiled, values: ValueFunction, saved: dict[str, Any]) -> "Rule":
+        """`saved` comes from a file, so check it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Greedy:
+    """Minimise the stage's cost plus the node's value of the outgoing state.
+
+    With a `memory`, HiGHS starts each batch where the last one ended, so ties may break by what was asked before.
+    """
+
+    kind: ClassVar[str] = "greedy"
+
+    program: Program
+    values: ValueFunction
+    backend: str = "auto"
+    memory: Memory | None = None
+
+    def decide(self, queries: Queries) -> Solution:
+        return solve_all(self.program, self.values, queries, self.backend, self.memory)
+
+    def saved(self) -> dict[str, Any]:
+        return {"backend": self.backend}
+
+    @classmethod
+    def restored(cls, compiled: Compiled, values: ValueFunction, saved: dict[str, Any]) -> Self:
+        choose_backend(compiled.program, values, saved["backend"])
+        return cls(compiled.program, values, saved["backend"])
+
+
+def remembering(rule: Rule) -> Rule:
+    """`rule` for one sequence of batches, each of which is much like the last."""
+    return dataclasses.replace(rule, memory=Memory()) if isinstance(rule, Greedy) else rule

@@ -1,0 +1,165 @@
+"""Following a policy along paths."""
+
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from markov import limits
+from markov.door import inside
+from markov.errors import require_count
+from markov.graphs.paths import ENDED, Paths
+from policies.estimate import Estimate, pooled
+from policies.policy import Policy
+from policies.problem.base import BaseProblem
+from policies.problem.definition import entry_names
+from policies.readout import Readout
+from policies.stage.queries.answers import Status
+from policies.stage.queries.threads import thread_map
+from policies.walk import walk
+from policies.work.cluster import map_tasks
+from policies.work.progress import report
+
+# Fixed sizes, so that results depend on neither threads nor workers. Transposing a power of two thrashes the cache.
+_CHUNK = 500
+_SHARD = 8 * _CHUNK
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """A policy's results on `paths`, in the problem's units and sense. Stage figures are not discounted.
+
+    Attributes
+    ----------
+    totals
+        (n_paths,) each path's discounted objective.
+    objectives
+        (n_paths, n_stages). Like the arrays below, NaN once a path has ended.
+    states, water_values
+        (n_paths, n_stages, n_states) the outgoing states, and what one more unit of each incoming state would gain.
+    variables, prices
+        Those that were recorded, each (n_paths, n_stages, ...). An equality's price is the objective's derivative in
+        its right-hand side; an inequality's is the gain from relaxing it by one unit.
+    fallbacks
+        How many stage problems went to the library solver.
+    """
+
+    policy: Policy
+    paths: Paths
+    totals: np.ndarray
+    objectives: np.ndarray
+    states: np.ndarray
+    water_values: np.ndarray
+    variables: dict[str, np.ndarray]
+    prices: dict[str, np.ndarray]
+    fallbacks: int
+    seconds: float
+
+    def __repr__(self) -> str:
+        return f"Simulation({self.policy.name!r} on {len(self.paths):,} {self.paths.source}: {self.estimate})"
+
+    @property
+    def estimate(self) -> Estimate:
+        """The mean of `totals`. It is an estimate of the policy's objective, not a bound."""
+        return Estimate.of(self.totals, self.paths.probabilities)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A tidy table with the columns path, stage, node, kind, name and value."""
+        columns, values = recorded_columns(self)
+        path, stage, column = np.nonzero(~np.isnan(values))
+        kinds, names = (pd.Categorical(own)[column] for own in zip(*columns))
+        nodes = pd.Categorical.from_codes(self.paths.nodes[path, stage], pd.Index(self.policy.problem.graph.names))
+        table = {"path": path, "stage": stage, "node": nodes, "kind": kinds, "name": names}
+        return pd.DataFrame(table | {"value": values[path, stage, column]})
+
+
+def recorded_columns(simulation: Simulation) -> tuple[list[tuple[str, str]], np.ndarray]:
+    """The kind and name of everything recorded, and its values (n_paths, n_stages, n_columns)."""
+    problem = simulation.policy.problem
+    columns = [("objective", "objective")]
+    columns += [(kind, name) for kind in ("state", "water value") for name in problem.state_names]
+    arrays = [simulation.objectives, simulation.states, simulation.water_values]
+    for kind, own in (("variable", simulation.variables), ("price", simulation.prices)):
+        for name, array in own.items():
+            if kind == "price" or name not in inside(problem).original.states:
+                columns += [
+                    (kind, entry) for entry in entry_names(name, array.shape[2:], inside(problem).original.labels)
+                ]
+                arrays.append(array)
+    limits.check_memory(
+        "the table of results", 8 * len(columns) * simulation.objectives.size, "record less, or use fewer paths"
+    )
+    return columns, np.concatenate([array.reshape(*simulation.objectives.shape, -1) for array in arrays], axis=2)
+
+
+def as_paths(problem: BaseProblem, paths: int | Paths, seed: int) -> Paths:
+    return paths if isinstance(paths, Paths) else problem.graph.sample(paths, seed)
+
+
+def simulate(
+    policy: Policy, paths: int | Paths = 1000, *, seed: int = 0, record: bool | Iterable[str] = False
+) -> Simulation:
+    """Follow `policy` along `paths`, or along that many fresh model paths.
+
+    `record` lists the variables, outputs and constraints to keep besides the states; True keeps all that have a name.
+    """
+    started, compiled = time.perf_counter(), inside(policy.problem)
+    chosen = as_paths(policy.problem, paths, seed)
+    readout = Readout(compiled, record)
+    shape, n_states = chosen.nodes.shape, len(compiled.original.initial)
+    width = 1 + 2 * n_states + readout.width
+    limits.check_memory("the results", chosen.nodes.size * width, "record less, or use `estimate_cost`")
+    objectives, states, water_values = (np.full(shape + tail, np.nan) for tail in ((), (n_states,), (n_states,)))
+    # Stage by stage in memory, which is the order of writing.
+    recorded = np.empty((*shape[::-1], readout.width)).swapaxes(0, 1)
+    recorded[chosen.nodes == ENDED] = np.nan
+    variables, prices = readout.named(recorded)
+    blank = Simulation(policy, chosen, np.empty(0), objectives, states, water_values, variables, prices, 0, 0.0)
+    fallbacks = sum(thread_map(lambda start: _fill(blank, readout, recorded, start), range(0, len(chosen), _CHUNK)))
+    totals = np.where(chosen.nodes == ENDED, 0.0, objectives * inside(policy.problem.graph).weights(chosen.nodes)).sum(
+        axis=1
+    )
+    seconds = time.perf_counter() - started
+    return Simulation(policy, chosen, totals, objectives, states, water_values, variables, prices, fallbacks, seconds)
+
+
+def _fill(results: Simulation, readout: Readout, recorded: np.ndarray, start: int) -> int:
+    """Simulate one chunk of the paths into `results` and `recorded`, and count the fallbacks."""
+    policy, fallbacks = results.policy, 0
+    compiled, own = inside(policy.problem), slice(results.states.shape[2])
+    for step in walk(compiled, inside(policy).rule, compiled.lift(results.paths[start : start + _CHUNK])):
+        fallbacks += int((step.solution.status == Status.FALLBACK).sum())
+        stage, phase = divmod(step.number, compiled.steps_per_stage)
+        if phase < compiled.steps_per_stage - 1:
+            continue
+        place = start + step.rows, stage
+        results.objectives[place] = compiled.definition.sign * step.solution.cost
+        results.states[place] = step.solution.state[:, own]
+        results.water_values[place] = 0.0 - step.solution.gradient[:, own]
+        recorded[place] = readout.read(step.queries, step.solution)
+        report(f"simulating {policy.name}", stage + 1, results.states.shape[1])
+    return fallbacks
+
+
+def estimate_cost(policy: Policy, n_paths: int, *, seed: int = 0, client: Any = None) -> Estimate:
+    """The mean objective over any number of model paths, in constant memory.
+
+    It equals `simulate(policy, n_paths, seed=seed).estimate`. A Dask `client` or scheduler address shares the work.
+    """
+    require_count("the number of paths", n_paths)
+    shards = [(seed, start, min(_SHARD, n_paths - start)) for start in range(0, n_paths, _SHARD)]
+    return pooled(map_tasks(_estimate_shard, policy, shards, client, "simulating"))
+
+
+def _estimate_shard(policy: Policy, shard: tuple[int, int, int]) -> Estimate:
+    seed, first, count = shard
+
+    def totals(start: int) -> np.ndarray:
+        return simulate(
+            policy, policy.problem.graph.sample(min(_CHUNK, count - start), seed, start=first + start)
+        ).totals
+
+    return Estimate.of(np.concatenate(thread_map(totals, range(0, count, _CHUNK))))

@@ -1,0 +1,1 @@
+"""The derivative of a solved stage, the same for every back end."""

@@ -1,0 +1,144 @@
+"""Derivatives of a solved stage from its optimality conditions, the same for every back end.
+
+The conditions are written as ordinary JAX functions of the data at the fixed solution, so JAX supplies their
+derivatives in whatever the data depend on. One linear solve turns those into the solution's.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from fitting.family import ValueFunction
+from fitting.planes import Planes
+from policies.stage.derivative import active_set
+from policies.stage.interior import batched_values
+from policies.stage.interior.form import Form, Matrix, standard_form, with_slacks
+from policies.stage.interior.mehrotra import gradient_at
+from policies.stage.interior.newton import apply
+from policies.stage.program.scaled import Program
+from policies.stage.queries.answers import Answers, Queries
+
+# The stiffness of a column on a bound with no multiplier, relative to the gradient's size.
+_DEGENERATE = 1e-3
+_ON_BOUND = 1e-8
+
+
+@jax.custom_jvp
+def _first_order_only(anchor: jax.Array) -> jax.Array:
+    return jnp.ones_like(anchor)
+
+
+@_first_order_only.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError("`solve` has first derivatives only; differentiate `Solution.gradient` for a curvature")
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(respond: Callable, outputs: tuple, conditions: tuple, frozen: tuple) -> tuple:
+    """`outputs`, whose tangent is `respond(frozen, tangent of conditions)`. Undifferentiated, it costs nothing."""
+    return outputs
+
+
+@_attach.defjvp
+def _attach_tangent(respond: Callable, primals: tuple, tangents: tuple) -> tuple:
+    outputs, conditions, frozen = primals
+    gate = _first_order_only(conditions[0])
+    return outputs, jax.tree.map(
+        lambda tangent: tangent * jnp.broadcast_to(gate, tangent.shape), respond(frozen, tangents[1])
+    )
+
+
+def differentiable(
+    program: Program, stack: ValueFunction, queries: Queries, answers: Answers, barrier: float
+) -> Answers:
+    """`answers`, which carry no derivative, made differentiable in the value function and the queries."""
+    form = plain = standard_form(program, queries)
+    primal, dual = with_slacks(plain, answers.primal.T), answers.dual.T
+    outgoing = answers.primal[:, : program.n_states].T
+    future = jnp.zeros_like(answers.future)
+    if isinstance(stack, Planes):
+        form = batched_values.add_planes(plain, program, stack, queries.node, answers.planes)
+        epigraph = answers.future
+        if barrier:
+            # On the central path each slack is the barrier weight over its multiplier.
+            epigraph = epigraph + barrier / answers.shares.max(axis=1)
+        primal = with_slacks(form, jnp.concatenate([primal, epigraph[None]]))
+        dual = jnp.concatenate([dual, -answers.shares.T])
+    else:
+        future = batched_values.evaluator(program, stack, queries.node)(outgoing)
+    primal = stop_gradient(primal)
+    value = batched_values.smooth_part(program, stack, queries.node)
+    reduced = gradient_at(form, value, primal) - form.matrix.transposed.times(dual)
+    shortfall = form.rhs - form.matrix.times(primal)
+    lower, upper = (jnp.where(jnp.isfinite(bound), bound, 0.0) for bound in (form.lower, form.upper))
+    cost = plain.objective(primal[: len(plain.cost)])
+    conditions = (cost, future, reduced, shortfall, lower, upper)
+    frozen = stop_gradient((form._replace(matrix=form.matrix.entries), primal, dual, reduced, value.hessian(outgoing)))  # type: ignore[arg-type]
+    is_vertex = isinstance(stack, Planes) and program.is_linear and not barrier
+    respond = functools.partial(_respond, program, form.matrix[:-1], len(plain.cost), barrier, is_vertex)
+    outputs = (answers.primal.T, answers.reduced.T, answers.dual.T, answers.cost, answers.future)
+    primal, reduced, dual, cost, future = _attach(respond, outputs, conditions, frozen)
+    return answers._replace(primal=primal.T, reduced=reduced.T, dual=dual.T, cost=cost, future=future)
+
+
+def _bound_weights(form: Form, primal: jax.Array, reduced: jax.Array, size: jax.Array, barrier: float) -> tuple:
+    """Which columns are pinned to a bound, how stiffly the others are held, and the lower bound's share of that."""
+    below, above = primal - form.lower, form.upper - primal
+    is_fixed = form.upper - form.lower <= 1e-12
+    follows_lower = jnp.where(is_fixed, reduced >= 0, below <= above)
+    if barrier:
+        from_lower, from_upper = (barrier / jnp.maximum(room, 1e-15) ** 2 for room in (below, above))
+        share = jnp.where(is_fixed, follows_lower, from_lower / (from_lower + from_upper + 1e-300))
+        return is_fixed, jnp.where(is_fixed, 0.0, from_lower + from_upper), share
+    room = jnp.minimum(below, above)
+    pressure = jnp.where(follows_lower, reduced, -reduced) / size
+    is_pinned = is_fixed | (pressure > jnp.maximum(room, 1e-11))
+    return is_pinned, jnp.where(room < _ON_BOUND, _DEGENERATE * size, 0.0), 1.0 * follows_lower
+
+
+def _respond(
+    program: Program, pattern: tuple, n_plain: int, barrier: float, is_vertex: bool, frozen: tuple, changes: tuple
+) -> tuple:
+    """The change of the solution, linear in the `changes` of the optimality conditions."""
+    form, primal, dual, reduced, block = frozen
+    d_cost, d_future, d_reduced, d_shortfall, d_lower, d_upper = changes
+    matrix = Matrix._make([*pattern, form.matrix])
+    gradient = reduced + matrix.transposed.times(dual)
+    size = 1 + jnp.abs(gradient).max(axis=0, keepdims=True)
+    is_pinned, stiffness, share = _bound_weights(form, primal, reduced, size, barrier)
+    d_bound = share * d_lower + (1 - share) * d_upper
+
+    def bend(step: jax.Array) -> jax.Array:
+        return (form.curvature * step).at[: len(block)].add(apply(block, step[: len(block)]))
+
+    def solve(force: jax.Array, shortfall: jax.Array, moved: jax.Array) -> tuple[jax.Array, jax.Array]:
+        held = jnp.where(is_pinned, moved, 0.0)
+        left = jnp.where(is_pinned, 0.0, force + stiffness * moved - bend(held))
+        d_primal, d_dual = active_set.respond(
+            matrix, block, form.curvature + stiffness, is_pinned, size, left, shortfall - matrix.times(held)
+        )
+        return held + d_primal, d_dual
+
+    if is_vertex:
+        # A vertex does not move with the costs, even at a tie, nor do its prices move with the quantities.
+        d_primal = solve(0 * d_reduced, d_shortfall, d_bound)[0]
+        d_dual = solve(-d_reduced, 0 * d_shortfall, 0 * d_bound)[1]
+    else:
+        d_primal, d_dual = solve(-d_reduced, d_shortfall, d_bound)
+    d_stage = d_cost + ((form.cost + form.curvature * primal) * d_primal)[:n_plain].sum(axis=0)
+    if barrier:
+        d_total = d_cost + d_future + (gradient * d_primal).sum(axis=0)
+        if len(primal) > n_plain:
+            # The reported future is the highest plane, which lies below the epigraph by its slack.
+            is_highest = jax.nn.one_hot(dual[program.n_rows :].argmin(axis=0), len(primal) - n_plain - 1, axis=0)
+            d_total = d_total - (is_highest * d_primal[n_plain + 1 :]).sum(axis=0)
+    else:
+        # The envelope theorem holds even where the solution itself has no derivative.
+        d_total = d_cost + d_future + (dual * d_shortfall).sum(axis=0) + (reduced * d_bound).sum(axis=0)
+    d_prices = d_reduced + bend(d_primal) - matrix.transposed.times(d_dual)
+    columns, rows = slice(program.n_columns), slice(program.n_rows)
+    return d_primal[columns], d_prices[columns], d_dual[rows], d_stage, d_total - d_stage

@@ -1,0 +1,144 @@
+"""Each back end as a traceable function from a batch of queries to answers."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fitting.closed_form import ClosedForm, closed_form, has_closed_form
+from fitting.family import Array, ValueFunction
+from fitting.planes import Planes
+from policies.stage import linear, quadratic_models, smooth
+from policies.stage.interior import batched_values
+from policies.stage.interior.form import standard_form
+from policies.stage.interior.mehrotra import gradient_at, minimise
+from policies.stage.program.scaled import Program
+from policies.stage.quadratic_models import choose
+from policies.stage.queries.answers import TOLERANCE, Answers, PlaneTable, Queries, Status, n_slots
+from policies.stage.queries.callback import call_host
+
+_CHUNK = 128
+_ALL_PLANES = 32
+
+
+def on_host(program: Program, stack: Planes, queries: Queries, backend: str) -> Answers:
+    """`simplex` or `highs` for a piecewise-linear value, in one callback."""
+    table = PlaneTable(stack.slopes, stack.intercepts, stack.count)
+    return call_host(
+        functools.partial(linear.solve_in_order, program, backend=backend), program, len(queries.node), table, queries
+    )
+
+
+def by_interior(
+    program: Program, stack: ValueFunction, queries: Queries, barrier: float, planes: jax.Array | None = None
+) -> Answers:
+    """`interior`, in chunks that fit the cache. A piecewise-linear value needs the `planes` (n, n_planes) to use."""
+    count = len(queries.node)
+    n_chunks = -(-count // _CHUNK)
+    rows = np.minimum(np.arange(n_chunks * -(-count // n_chunks)), count - 1).reshape(n_chunks, -1)
+    chunks = jax.tree.map(lambda array: array[rows], (queries, planes))
+    answers = jax.lax.map(lambda chunk: _interior_chunk(program, stack, barrier, *chunk), chunks)
+    return jax.tree.map(lambda array: array.reshape(rows.size, *array.shape[2:])[:count], answers)
+
+
+def _interior_chunk(
+    program: Program, stack: ValueFunction, barrier: float, queries: Queries, planes: jax.Array | None
+) -> Answers:
+    form = plain = standard_form(program, queries)
+    if isinstance(stack, Planes) and planes is not None:
+        form = batched_values.add_planes(form, program, stack, queries.node, planes)
+    value = batched_values.smooth_part(program, stack, queries.node)
+    point, dual, error = minimise(form, value, barrier)
+    reduced = gradient_at(form, value, point) - form.matrix.transposed.times(dual)
+    primal = jnp.clip(point, form.lower, form.upper)
+    slots = (len(error), n_slots(program.n_states))
+    return Answers(
+        primal[: program.n_columns].T,
+        reduced[: program.n_columns].T,
+        dual[: program.n_rows].T,
+        plain.objective(primal[: len(plain.cost)]),
+        batched_values.evaluator(program, stack, queries.node)(primal[: program.n_states]),
+        jnp.full(slots, -1, dtype=jnp.int32) if planes is None else planes,
+        jnp.zeros(slots) if planes is None else -dual[program.n_rows :].T,
+        jnp.where(error <= TOLERANCE, int(Status.SOLVED), int(Status.FAILED)).astype(jnp.int32),
+    )
+
+
+def planes_by_interior(program: Program, stack: Planes, queries: Queries, barrier: float) -> Answers:
+    """`interior` with planes as rows: all of them if they are few, else those nearest to the exact solution."""
+    capacity = stack.intercepts.shape[1]
+    in_use = np.arange(capacity)[None] < stack.count[queries.node][:, None]
+
+    def exact() -> Answers:
+        return on_host(program, stack, queries, linear.linear_backend(program))
+
+    if capacity <= _ALL_PLANES:
+        width = max(capacity, n_slots(program.n_states))
+        planes = jnp.where(jnp.pad(in_use, ((0, 0), (0, width - capacity))), np.arange(width)[None], -1)
+    else:
+        vertex, members = exact(), stack.take(queries.node)
+        outgoing = vertex.primal[:, : program.n_states] * program.state_scale[None]
+        heights = members.intercepts + jnp.einsum("bs,bsk->bk", outgoing, members.slopes)
+        is_active = (vertex.planes[:, :, None] == np.arange(capacity)[None, None]).any(axis=1)
+        _, planes = jax.lax.top_k(jnp.where(is_active, jnp.inf, heights), min(capacity, 2 * n_slots(program.n_states)))
+        planes = jnp.where(jnp.take_along_axis(in_use, planes, axis=1), planes, -1)
+    answers = by_interior(program, stack, queries, barrier, planes.astype(jnp.int32))
+    if barrier:
+        return answers
+    # A plane that was given no row may be the highest at this solution, which is then not optimal.
+    outgoing = answers.primal[:, : program.n_states] * program.state_scale[None]
+    listed = stack.intercepts[queries.node[:, None], planes]
+    listed = listed + (stack.slopes[queries.node[:, None], :, planes] * outgoing[:, None]).sum(axis=2)
+    excess = answers.future - jnp.where(planes >= 0, listed, -jnp.inf).max(axis=1) / program.scales.cost
+    failed = (answers.status != int(Status.SOLVED)) | (excess > 1e-2 * TOLERANCE * (1 + jnp.abs(answers.future)))
+
+    def fall_back() -> Answers:
+        again, padding = exact(), ((0, 0), (0, planes.shape[1] - n_slots(program.n_states)))
+        again = again._replace(
+            planes=jnp.pad(again.planes, padding, constant_values=-1), shares=jnp.pad(again.shares, padding)
+        )
+        return choose(jnp, failed, _counted(again), answers)
+
+    return jax.lax.cond(failed.any(), fall_back, lambda: answers)
+
+
+def _counted(answers: Answers) -> Answers:
+    return answers._replace(status=jnp.maximum(answers.status, int(Status.FALLBACK)))
+
+
+def smooth_by_interior(program: Program, stack: ValueFunction, queries: Queries) -> Answers:
+    """`interior`, and the library solver for any answer that fails its certificate."""
+    answers = by_interior(program, stack, queries, 0.0)
+    failed = answers.status != int(Status.SOLVED)
+
+    def fall_back() -> Answers:
+        return choose(jnp, failed, _counted(by_newton(program, stack, queries, "clarabel", failed)), answers)
+
+    return jax.lax.cond(failed.any(), fall_back, lambda: answers)
+
+
+def smooth_on_host(program: Program, stack: ValueFunction, queries: Queries, backend: str) -> Answers:
+    """`simplex` or `highs` for a smooth value: one callback if it has a closed form, else one a step of Newton's."""
+    if not has_closed_form(stack):
+        return by_newton(program, stack, queries, backend, jnp.ones(len(queries.node), dtype=bool))
+    form = closed_form(stack, program.n_states).in_units(program.state_scale, program.scales.cost)
+    solve = functools.partial(smooth.solve_unordered, program, backend=backend)
+    return call_host(solve, program, len(queries.node), form, queries)
+
+
+def by_newton(program: Program, stack: ValueFunction, queries: Queries, backend: str, wanted: Array) -> Answers:
+    """Answers where `wanted`, with JAX's derivatives of the value and the host's solver for each model."""
+
+    def batch_first(transform: Callable) -> Callable[[jax.Array], jax.Array]:
+        evaluate = batched_values.evaluator(program, stack, queries.node, transform)
+        return lambda states: jnp.moveaxis(evaluate(states.T), -1, 0)
+
+    def solve(models: ClosedForm, is_open: jax.Array) -> Answers:
+        on_host = functools.partial(smooth.solve_models, program, backend)
+        return call_host(on_host, program, len(is_open), models, queries, is_open)
+
+    values, gradients, hessians = map(batch_first, (lambda value: value, jax.grad, jax.hessian))
+    newton = quadratic_models.Newton(jnp, jax.lax.while_loop, jax.vmap(values), gradients, hessians, solve)
+    return quadratic_models.minimise(newton, queries.state / program.state_scale[None], wanted, stack.is_quadratic)

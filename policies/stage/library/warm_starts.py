@@ -1,0 +1,126 @@
+"""The `highs` back end: a batch as short runs, each from a known basis, which threads or workers share.
+
+A run is a pure function of its `Start`, so the answers do not depend on who solves it.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from fitting.closed_form import ClosedForm
+from policies.stage.library.certificate import Future, certified
+from policies.stage.library.decomposition import decompose
+from policies.stage.library.fallback import solve_from_nothing
+from policies.stage.library.highs import BARRIER_ROWS, Start, WarmModel
+from policies.stage.program.scaled import Program
+from policies.stage.queries.answers import Answers, PlaneTable, Queries, Status, empty_answers, store
+from policies.stage.queries.threads import thread_map
+
+_LONGEST_RUN = 16
+
+
+class Run(NamedTuple):
+    """Queries of one structure, and of one node unless the value is `smooth`, when `future` is zero."""
+
+    future: Future
+    queries: Queries
+    start: Start | None
+    smooth: ClosedForm | None = None
+
+
+Table = PlaneTable | ClosedForm
+Finished = tuple[Answers, Start | None]
+RunAll = Callable[[Sequence[Run]], list[Finished]]
+
+
+@dataclass
+class Memory:
+    """What one caller keeps from batch to batch, to start warm: a basis for each node, and an idle model."""
+
+    starts: dict[int, Start] = field(default_factory=dict)
+    latest: Start | None = None
+    models: list[tuple[Future, WarmModel]] = field(default_factory=list)
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Memory, ()
+
+    def start(self, node: int, structure: int) -> Start | None:
+        return next((own for own in (self.starts.get(node), self.latest) if own and own.structure == structure), None)
+
+
+def solve_run(program: Program, run: Run, idle: list[tuple[Future, WarmModel]] | None = None) -> Finished:
+    """The answers and the last basis. A model is taken from `idle` if one fits, and left there."""
+    answers = empty_answers(program, len(run.queries.node))
+    structure = run.queries.structure[0]
+    last, model = idle.pop() if idle else (None, None)
+    is_ready = last is not None and all(map(np.array_equal, last[:2], run.future[:2]))
+    for index, (parameters, state) in enumerate(zip(run.queries.parameters, run.queries.state)):
+        data, answer = program.data(structure, parameters, state), None
+        if program.is_linear and np.isfinite(state.sum() + parameters.sum()):
+            if model is None or model.structure != structure or not (is_ready or run.start):
+                model, is_ready = WarmModel(program, structure, data), False
+            else:
+                model.update(data)
+            if run.start and not is_ready:
+                model.begin_from(run.start, run.future)
+            if run.smooth is None:
+                answer = certified(program, structure, data, run.future, model.solve(run.future))
+            else:
+                answer = decompose(model, data, run.smooth, run.queries.node[index])
+        model, is_ready = model if answer else None, True
+        if answer is None and run.smooth is not None:
+            answers.status[index] = Status.FAILED
+        else:
+            is_fallback = answer is None and program.is_linear
+            store(answers, index, answer or solve_from_nothing(program, structure, data, run.future), is_fallback)
+    if model is not None and idle is not None:
+        idle.append((run.future, model))
+    return answers, model.as_start() if model else None
+
+
+def solve_in_runs(
+    program: Program, table: Table, queries: Queries, memory: Memory, run_all: RunAll | None = None
+) -> Answers:
+    """Answers to `queries`, of which those of one node should be adjacent. Under a smooth value some may be FAILED."""
+    answers = empty_answers(program, len(queries.node))
+
+    def solve(spans: list[tuple[int, int]]) -> None:
+        runs = [_run(program, table, queries, memory, *span) for span in spans]
+        if len(queries.node) == 1:
+            finished = [solve_run(program, run, memory.models) for run in runs]
+        else:
+            finished = run_all(runs) if run_all else thread_map(functools.partial(solve_run, program), runs)
+        for (first, stop), (own, start) in reversed(list(zip(spans, finished))):
+            store(answers, slice(first, stop), own)
+            if start is not None:
+                memory.starts[queries.node[first]] = memory.latest = start
+
+    if program.n_rows > BARRIER_ROWS:
+        solve(list(itertools.pairwise(range(len(queries.node) + 1))))
+        return answers
+    changes = np.flatnonzero(np.diff(queries.node) * isinstance(table, PlaneTable) | np.diff(queries.structure)) + 1
+    groups = list(itertools.pairwise([0, *changes.tolist(), len(queries.node)]))
+    # Where no basis is known, one query finds it for all the others.
+    is_cold = [memory.start(queries.node[first], queries.structure[first]) is None for first, _ in groups]
+    solve([(first, first + 1) for (first, _), cold in zip(groups, is_cold) if cold])
+    solve([span for (first, stop), cold in zip(groups, is_cold) for span in _spans(first + cold, stop)])
+    return answers
+
+
+def _spans(first: int, stop: int) -> list[tuple[int, int]]:
+    """An even number of runs of about equal length."""
+    count = 2 * -(-(stop - first) // (2 * _LONGEST_RUN))
+    return list(itertools.pairwise(np.unique(np.linspace(first, stop, count + 1).astype(int)).tolist()))
+
+
+def _run(program: Program, table: Table, queries: Queries, memory: Memory, first: int, stop: int) -> Run:
+    node = queries.node[first]
+    own = Queries._make(array[first:stop] for array in queries)
+    start = memory.start(node, queries.structure[first])
+    if isinstance(table, ClosedForm):
+        return Run(Future.zero(program.n_states), own, start, table)
+    return Run(Future.of(program, table, node), own, start)

@@ -1,0 +1,1 @@
+"""A stage's algebra, and its scaled arrays."""

@@ -1,0 +1,117 @@
+"""Scale factors that bring a stage's numbers near one, whatever units the user chose."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from policies.stage.program.structure import Part, Structure, Terms
+
+# A bound is often a mere placeholder, and a cost says little about a quantity's size.
+_TRUST = {Part.MATRIX: 1.0, Part.RHS: 1.0, Part.LOWER: 0.4, Part.UPPER: 0.4, Part.COST: 0.02, Part.CURVATURE: 0.02}
+_REWEIGHTINGS = 5
+# A limit this many doublings above the quantity that it limits says nothing about that quantity's size.
+_PLACEHOLDER = 14
+
+
+class Scales(NamedTuple):
+    """Powers of two. A user's variable is `columns` times the solver's; likewise `rows` and `cost`.
+
+    `rows` is (n_structures, n_rows) and `columns` (n_structures, n_columns). States have one scale everywhere.
+    """
+
+    rows: np.ndarray
+    columns: np.ndarray
+    cost: float
+
+
+def magnitudes(terms: Terms, typical: np.ndarray) -> Terms:
+    """One term for each nonzero entry, weighted with its size when the parameters have their `typical` size."""
+    entries, index = np.unique(np.column_stack(terms[:3]), axis=0, return_inverse=True)
+    sizes = np.bincount(index.ravel(), np.abs(terms.evaluated(typical)), len(entries))
+    merged = Terms(entries[:, 0], entries[:, 1], entries[:, 2], np.zeros(len(entries), dtype=int), sizes)
+    return merged.where((sizes > 0) & (merged.part != Part.CONSTANT))
+
+
+def choose_scales(
+    structures: Sequence[Structure], shape: tuple[int, int], typical: np.ndarray, initial_state: np.ndarray
+) -> Scales:
+    """Minimise the scaled entries' logarithms (after Curtis and Reid), reweighted so that outliers count little."""
+    n_states, n_rows = structures[0].n_states, shape[0]
+    # The unknowns are the logarithms of the cost scale, the states' scales, then each structure's own.
+    row_unknown = 1 + n_states + np.arange(len(structures) * sum(shape)).reshape(len(structures), -1)
+    row_unknown, column_unknown = row_unknown[:, :n_rows], row_unknown[:, n_rows:]
+    column_unknown[:, : 2 * n_states] = 1 + np.tile(np.arange(n_states), 2)
+    start = Terms.of(Part.UPPER, initial_state, column=np.arange(n_states))
+    sizes = [Terms.join(magnitudes(own.terms, typical), magnitudes(start, typical)) for own in structures]
+    entries = Terms.join(*sizes)
+    owner = np.repeat(np.arange(len(sizes)), [len(own.part) for own in sizes])
+    is_cost = np.isin(entries.part, (Part.COST, Part.CURVATURE))
+    column_power = np.array([1, 0, 1, 2, -1, -1])[entries.part]
+    equations = np.arange(len(owner))
+    system = sparse.csr_array(
+        (
+            np.concatenate([column_power, -1.0 * (entries.has_row | is_cost)]),
+            (
+                np.tile(equations, 2),
+                np.append(column_unknown[owner, entries.column], row_unknown[owner, entries.row] * entries.has_row),
+            ),
+        ),
+        shape=(len(owner), 1 + n_states + len(structures) * sum(shape)),
+    )
+    trust = np.array([_TRUST[Part(part)] for part in range(len(_TRUST))])[entries.part]
+    is_outward = np.concatenate([_is_outward(own, structure, typical) for own, structure in zip(sizes, structures)])
+    is_size = np.isin(entries.part, (Part.RHS, Part.LOWER, Part.UPPER))
+    scale = np.exp2(np.round(_fit_without_placeholders(system, -np.log2(entries.weight), trust, is_size, is_outward)))
+    costs = (entries.weight * scale[column_unknown[owner, entries.column]] ** column_power)[is_cost]
+    return Scales(scale[row_unknown], scale[column_unknown], _cost_scale(costs))
+
+
+def _is_outward(sizes: Terms, structure: Structure, typical: np.ndarray) -> np.ndarray:
+    """Which of `sizes` are limits that zero lies within, and so may be as large as a user likes.
+
+    They are the structure's own `magnitudes`, and then the initial state's, which is no limit.
+    """
+    terms = structure.terms
+    entries, index = np.unique(np.column_stack(terms[:3]), axis=0, return_inverse=True)
+    amounts = terms.evaluated(typical)
+    signed, size = (np.bincount(index.ravel(), own, len(entries)) for own in (amounts, np.abs(amounts)))
+    part, row, _ = entries.T
+    is_limit = (part == Part.UPPER) | ((part == Part.RHS) & np.append(structure.is_inequality, False)[row])
+    found = np.where(part == Part.LOWER, signed < 0, is_limit & (signed > 0))[(size > 0) & (part != Part.CONSTANT)]
+    return np.pad(found, (0, len(sizes.part) - len(found)))
+
+
+def _fit_without_placeholders(
+    system: sparse.csr_array, target: np.ndarray, trust: np.ndarray, is_size: np.ndarray, is_outward: np.ndarray
+) -> np.ndarray:
+    """Placeholders can outnumber the true sizes, so they are found by a fit that leans towards the smaller ones."""
+    solution = _robust_fit(system, target, trust)
+    scaled = system @ solution - target
+    if not is_outward.any() or scaled[is_outward].max() - scaled[is_size].min() < _PLACEHOLDER:
+        return solution
+    excess = system @ _robust_fit(system, target, trust, is_outward) - target
+    is_placeholder = is_outward & (excess > _PLACEHOLDER)
+    return _robust_fit(system, target, trust * ~is_placeholder) if is_placeholder.any() else solution
+
+
+def _robust_fit(
+    system: sparse.csr_array, target: np.ndarray, trust: np.ndarray, may_be_large: np.ndarray | bool = False
+) -> np.ndarray:
+    weights = trust * np.where(may_be_large, 0.01, 1.0)
+    for _ in range(_REWEIGHTINGS):
+        weighted = system.T @ sparse.diags_array(weights)
+        normal = weighted @ system + 1e-6 * sparse.eye_array(system.shape[1])
+        solution = spsolve(sparse.csc_array(normal), weighted @ target)
+        excess = system @ solution - target
+        weights = trust / np.maximum(np.abs(excess) / 2, 1) * np.where(may_be_large & (excess > 0), 0.03, 1.0)
+    return solution
+
+
+def _cost_scale(costs: np.ndarray) -> float:
+    """Between the least cost and the median, so that large penalties cannot hide the real costs below a tolerance."""
+    if not costs.size:
+        return 1.0
+    return float(np.exp2(np.round(np.log2(max(np.sqrt(costs.min() * np.median(costs)), 1e-7 * costs.max())))))

@@ -1,0 +1,105 @@
+"""What the back ends are asked and what they answer."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from policies.stage.program.scaled import Program
+
+TOLERANCE = 1e-7
+"""The largest relative primal residual, dual residual or duality gap that an answer may have."""
+
+
+class Status(IntEnum):
+    """How a stage problem ended. The first two are certified optimal; with the others, all numbers are NaN."""
+
+    SOLVED = 0
+    FALLBACK = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    FAILED = 4
+
+
+class Queries(NamedTuple):
+    """A batch of stage problems, along the first axis, in the user's units.
+
+    `node` indexes the stack of value functions.
+    """
+
+    structure: Any
+    node: Any
+    parameters: Any
+    state: Any
+
+
+class PlaneTable(NamedTuple):
+    """A stack of `Planes` as plain arrays: (n_nodes, n_states, capacity), (n_nodes, capacity) and (n_nodes,)."""
+
+    slopes: Any
+    intercepts: Any
+    count: Any
+
+
+class Answers(NamedTuple):
+    """A batch of scaled solutions, along the first axis.
+
+    Attributes
+    ----------
+    primal, reduced, dual
+        (n, n_columns), (n, n_columns) and (n, n_rows). The last two are derivatives in the bounds and the rows.
+    cost, future
+        (n,) the stage's cost, and the value function at the outgoing state.
+    planes, shares
+        (n, n_states + 2) the planes that may be active, or -1, and their multipliers, which sum to one.
+    """
+
+    primal: Any
+    reduced: Any
+    dual: Any
+    cost: Any
+    future: Any
+    planes: Any
+    shares: Any
+    status: Any
+
+
+def alike_in_turn(nodes: np.ndarray, outcome_keys: np.ndarray, state_keys: np.ndarray) -> np.ndarray:
+    """An order of queries, node by node, in which neighbours share most of a basis. All arguments are (n,).
+
+    Bands of `state_keys` stand for alike states. Outcomes run up one band and down the next.
+    """
+    count = len(nodes)
+    bands = state_keys.argsort(kind="stable").argsort() * int(1 + count**0.5 / 2) // count
+    return np.lexsort((np.where(bands % 2, -outcome_keys, outcome_keys), bands, nodes))
+
+
+def n_slots(n_states: int) -> int:
+    """At most n_states + 1 planes are active at a vertex, so one slot more is always free."""
+    return n_states + 2
+
+
+def empty_answers(program: Program, count: int) -> Answers:
+    columns, slots = (count, program.n_columns), (count, n_slots(program.n_states))
+    return Answers(
+        np.empty(columns),
+        np.empty(columns),
+        np.empty((count, program.n_rows)),
+        np.empty(count),
+        np.empty(count),
+        np.empty(slots, dtype=np.int32),
+        np.empty(slots),
+        np.empty(count, dtype=np.int32),
+    )
+
+
+def blank_unsolved(answers: Answers) -> None:
+    for array in answers[:5]:
+        array[answers.status > Status.FALLBACK] = np.nan
+
+
+def store(answers: Answers, index: Any, answer: Answers, is_fallback: bool = False) -> None:
+    for array, value in zip(answers, answer):
+        array[index] = value
+    if is_fallback and answer.status == Status.SOLVED:
+        answers.status[index] = Status.FALLBACK

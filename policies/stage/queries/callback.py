@@ -1,0 +1,61 @@
+"""Calls from traced JAX code to NumPy."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
+
+from policies.stage.program.scaled import Program
+from policies.stage.queries.answers import Answers, empty_answers
+
+
+def call_numpy(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arguments: jax.Array) -> jax.Array:
+    """`function(*arguments)`, doubles of this `shape` from doubles. `vmap` gives every array a leading axis.
+
+    On a CPU it works on XLA's own buffers. `pure_callback` would queue the copy of a large array for the very threads
+    that are waiting in callbacks, and can then deadlock (jaxlib 0.10).
+    """
+    if jax.default_backend() != "cpu":
+        return _call_in_words(function, shape, *arguments)
+
+    def on_host(_: Any, result: Any, *given: Any) -> None:
+        np.asarray(result)[...] = function(*map(np.asarray, given))
+
+    return buffer_callback(on_host, jax.ShapeDtypeStruct(shape, float), vmap_method="expand_dims")(*arguments)
+
+
+def _call_in_words(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arguments: jax.Array) -> jax.Array:
+    """Doubles cross as pairs of 32-bit words, since JAX rounds them on a thread where `enable_x64` is not in scope."""
+
+    def on_host(*words: jax.Array) -> np.ndarray:
+        found = function(*(np.array(own, order="C").view(np.float64)[..., 0] for own in words))
+        return np.ascontiguousarray(found)[..., None].view(np.uint32)
+
+    words = (jax.lax.bitcast_convert_type(array, jnp.uint32) for array in arguments)
+    found = jax.pure_callback(on_host, jax.ShapeDtypeStruct((*shape, 2), jnp.uint32), *words, vmap_method="expand_dims")
+    return jax.lax.bitcast_convert_type(found, jnp.float64)
+
+
+def call_host(function: Callable[..., Answers], program: Program, count: int, *arguments: Any) -> Answers:
+    """`call_numpy` for `count` answers. Each array adds to a callback's cost, so all cross as one."""
+    given, tree = jax.tree.flatten(arguments)
+    inward = [(array.shape, float if array.dtype == jnp.float64 else np.int64) for array in given]
+    outward = [((count, *array.shape[1:]), array.dtype) for array in empty_answers(program, 1)]
+
+    def on_host(flat: np.ndarray) -> np.ndarray:
+        answers = function(*jax.tree.unflatten(tree, _unpacked(flat, inward)))
+        return np.concatenate([array.ravel() for array in answers], dtype=float)
+
+    size = sum(math.prod(shape) for shape, _ in outward)
+    flat = jnp.concatenate([jnp.ravel(array).astype(float) for array in given])
+    return Answers._make(_unpacked(call_numpy(on_host, (size,), flat), outward))
+
+
+def _unpacked(flat: Any, kinds: list[tuple[tuple[int, ...], Any]]) -> list:
+    ends = list(itertools.accumulate((math.prod(shape) for shape, _ in kinds), initial=0))
+    return [flat[start:stop].reshape(shape).astype(kind) for start, stop, (shape, kind) in zip(ends, ends[1:], kinds)]

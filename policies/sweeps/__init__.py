@@ -1,0 +1,1 @@
+"""Sample-and-fit training, which the fitted classes share."""

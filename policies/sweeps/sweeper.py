@@ -1,0 +1,182 @@
+"""One backward sweep of sample-and-fit (Castellano et al.), for any family of value functions."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from fitting.family import Samples, ValueFunction
+from markov.graphs.topology import Branching
+from policies.problem.diagnosis import require_solved
+from policies.stage.in_numpy import solve_all
+from policies.stage.library.warm_starts import Memory
+from policies.stage.queries.answers import Queries, Status
+from policies.stage.queries.threads import thread_map
+from policies.stage.solve import Solution, choose_backend
+from policies.sweeps.region import Region
+from policies.sweeps.sampling import Sampler, draw_outcomes
+from policies.work.budget import solve_seconds
+
+_BATCH, _BATCH_SECONDS = 16_384, 0.5
+# A state this many reaches beyond the samples has run away from them.
+_RUNAWAY = 10.0
+_LEAST_FEASIBLE_SHARE = 0.2
+_RETREATS = 4
+_PROBES = 16
+
+
+class Runaway(Exception):
+    """A fit keeps falling beyond its samples, and a decision followed it along `axes` (n_states,)."""
+
+    def __init__(self, axes: np.ndarray) -> None:
+        self.axes = axes
+
+
+class Sweeper:
+    """Fits every node from its children, and counts the work.
+
+    Attributes
+    ----------
+    is_exact
+        Whether the last sweep drew every outcome, and its samples spanned the states' bounds.
+    is_patient
+        Whether a runaway is worth another sweep. Otherwise an unbounded stage is an error.
+    """
+
+    def __init__(self, region: Region, family: ValueFunction, backend: str) -> None:
+        self.region, self.compiled, self.family = region, region.compiled, family
+        self.backend = choose_backend(self.compiled.program, family, backend)
+        self.solve_seconds = solve_seconds(self.compiled.program, self.backend)
+        self.groups = self.compiled.branchings.groups[:-1]
+        self.members = [family] * self.compiled.graph.n_nodes
+        self.stage_solves, self.fallbacks, self.is_exact, self.is_patient = 0, 0, True, True
+        everywhere = np.full((self.compiled.graph.n_nodes, len(self.compiled.initial)), np.inf)
+        self._sampled = -everywhere, everywhere
+        self._is_open = np.isinf(np.subtract(*self.compiled.outgoing_box))
+        self._memory = Memory()
+
+    def load_kernels(self) -> None:
+        queries = self.compiled.start_queries()[1]
+        first = Queries._make(array[:1] for array in queries._replace(node=0 * queries.node))
+        solve_all(self.compiled.program, type(self.family).stack([self.family]), first, self.backend, self._memory)
+
+    def stack(self) -> ValueFunction:
+        return type(self.family).stack(self.members)
+
+    def n_solves(self, draws: int | None) -> int:
+        """The stage problems of one lap, for each sampled state."""
+        counts = np.diff(self.compiled.graph.first_outcome).clip(max=draws or np.inf)
+        return sum(int(counts[self._children(own)].sum()) for own in self.groups)
+
+    def sweep(self, sampler: Sampler, n_laps: int, on_the_way: Callable[[float], None]) -> None:
+        """From the last stage to the first, `n_laps` times. `on_the_way` is told often what share is done."""
+        self.is_exact = True
+        for done, group in enumerate(list(range(len(self.groups))) * n_laps):
+            self._fit(group, sampler, functools.partial(on_the_way, done / (n_laps * len(self.groups))))
+
+    def fill_in(self) -> int:
+        """Give each node that has no fit that of the node after it, and count them."""
+        count = 0
+        for branching in self.groups:
+            for row, parent in enumerate(branching.parents):
+                if self.members[parent] is self.family:
+                    self.members[parent], count = self.members[self._heir(branching, row)], count + 1
+        return count
+
+    def require_near(self, queries: Queries, solution: Solution) -> None:
+        """Raise `Runaway` if an outgoing state went far beyond where its node's value was sampled."""
+        if not self.is_patient:
+            return
+        nodes, states, status = queries.node, solution.state, solution.status
+        lower, upper = (own[nodes] for own in self._sampled)
+        is_far = np.maximum(lower - states, states - upper) > _RUNAWAY * self.region.reach
+        is_far |= (status == Status.UNBOUNDED)[:, None] & self._is_open[nodes] & np.isfinite(lower)
+        if (axes := is_far.any(axis=0) & self.region.is_chosen).any():
+            raise Runaway(axes)
+
+    def _children(self, branching: Branching) -> np.ndarray:
+        return np.unique(self.compiled.topology.owners[branching.outcomes])
+
+    def _heir(self, branching: Branching, row: int) -> int:
+        """The child in the same place is the same hydrologic state, one stage on. Otherwise a likely one will do."""
+        children = self._children(branching)
+        likely = self.compiled.topology.owners[branching.outcomes[branching.weights[row].argmax()]]
+        return children[row] if len(children) == len(branching.parents) else likely
+
+    def _fit(self, group: int, sampler: Sampler, on_the_way: Callable[[], None]) -> None:
+        graph, branching = self.compiled.graph, self.groups[group]
+        children = self._children(branching)
+        states = sampler.states(self.region, group, self.family.is_upper_bound)
+        self.is_exact &= np.array_equal((states.min(axis=0), states.max(axis=0)), self.region.bounds(group))
+        # Samples may stray to states that no policy reaches and no decision can serve. The visits' mean is feasible.
+        for retreats in reversed(range(_RETREATS)):
+            if (results := self._evaluate(children, states, sampler.draws, on_the_way, retreats > 0)) is not None:
+                break
+            middle = self.region.visits(group).mean(axis=0)
+            states = middle + (states - middle) / 3
+        assert results is not None
+        chances = graph.transition[branching.parents][:, children].toarray()
+
+        def fit(row: int) -> ValueFunction:
+            on_the_way()
+            possible = chances[row] > 0
+            means = graph.discount[branching.parents[row]] * np.tensordot(chances[row, possible], results[possible], 1)
+            usable = ~np.isnan(means[:, 0])
+            start = self.members[self._heir(branching, row)]
+            return start.fit(Samples(states[usable], means[usable, 0], means[usable, 1:]))
+
+        for parent, member in zip(branching.parents, thread_map(fit, range(len(chances)))):
+            self.members[parent] = member
+        self._sampled[0][branching.parents], self._sampled[1][branching.parents] = (
+            states.min(axis=0),
+            states.max(axis=0),
+        )
+
+    def _evaluate(
+        self,
+        children: np.ndarray,
+        states: np.ndarray,
+        draws: int | None,
+        on_the_way: Callable[[], None],
+        may_retreat: bool,
+    ) -> np.ndarray | None:
+        """(n_children, n, 1 + n_states) each child's mean value and gradient; NaN at a state where it is infeasible.
+
+        None if that leaves too few states, and the caller `may_retreat`.
+        """
+        compiled = self.compiled
+        drawn = [draw_outcomes(compiled, child, len(states), draws, self.region.random) for child in children]
+        self.is_exact &= all(len(own[1]) == n for own, n in zip(drawn, np.diff(compiled.graph.first_outcome)[children]))
+        outcomes = np.concatenate([own.ravel() for own, _ in drawn])
+        rows = np.concatenate([np.arange(len(states)).repeat(len(weights)) for _, weights in drawn])
+        results, status = self._solve(children, outcomes, states[rows], on_the_way)
+        is_skipped = status == Status.INFEASIBLE
+        self.is_exact &= not is_skipped.any()
+        if len(np.unique(rows[is_skipped])) < (1 - _LEAST_FEASIBLE_SHARE) * len(states):
+            status[is_skipped] = Status.SOLVED
+        elif may_retreat:
+            return None
+        failed = np.flatnonzero(status > Status.FALLBACK)[:1]
+        require_solved(compiled, compiled.outcome_queries(outcomes[failed], states[rows[failed]]), status[failed])
+        parts = np.split(results, np.cumsum([own.size for own, _ in drawn])[:-1])
+        return np.array([weights @ part.reshape(*own.shape, -1) for part, (own, weights) in zip(parts, drawn)])
+
+    def _solve(
+        self, children: np.ndarray, outcomes: np.ndarray, states: np.ndarray, on_the_way: Callable[[], None]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each value and gradient (n, 1 + n_states), and each status (n,)."""
+        stack = type(self.family).stack([self.members[child] for child in children])
+        results, status = np.empty((len(states), 1 + states.shape[1])), np.empty(len(states), dtype=int)
+        size = int(np.clip(_BATCH_SECONDS / self.solve_seconds, 16, _BATCH))
+        # An unbounded stage is slow to tell, so where there may be one, a few are tried before the rest.
+        first = min(size, _PROBES) if (self._is_open[children] & self.region.is_chosen).any() else size
+        for part in np.split(np.arange(len(states)), range(first, len(states), size)):
+            on_the_way()
+            queries = self.compiled.outcome_queries(outcomes[part], states[part])
+            local = queries._replace(node=np.searchsorted(children, queries.node))
+            solution = solve_all(self.compiled.program, stack, local, self.backend, self._memory)
+            results[part], status[part] = np.column_stack([solution.value, solution.gradient]), solution.status
+            self.stage_solves += len(part)
+            self.fallbacks += int((solution.status == Status.FALLBACK).sum())
+            self.require_near(queries, solution)
+        return results, status

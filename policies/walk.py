@@ -1,0 +1,110 @@
+"""Stepping a rule along paths, and the exact expectations one step ahead of them."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from markov.graphs.paths import ENDED, Paths
+from policies.problem.compiled import Compiled
+from policies.problem.diagnosis import require_solved
+from policies.rule import Rule, remembering
+from policies.stage.queries.answers import Queries, alike_in_turn
+from policies.stage.solve import Solution
+
+_FLOATS_AT_ONCE = 1_000_000
+
+
+class Step(NamedTuple):
+    """One step of the paths at `rows`, which come from the nodes `previous` and have the discount `weights`."""
+
+    number: int
+    rows: np.ndarray
+    previous: np.ndarray
+    weights: np.ndarray
+    queries: Queries
+    solution: Solution
+
+
+def decide(compiled: Compiled, rule: Rule, queries: Queries) -> Solution:
+    """The rule's decisions, or a `StageError`."""
+    solution = rule.decide(queries)
+    require_solved(compiled, queries, solution.status)
+    return solution
+
+
+def walk(
+    compiled: Compiled, rule: Rule, paths: Paths, watch: Callable[[Queries, Solution], None] | None = None
+) -> Iterator[Step]:
+    """Follow `paths` of the compiled graph from the initial state. `watch` sees each step first, even a failed one."""
+    states = np.tile(compiled.initial, (len(paths), 1))
+    weights = compiled.topology.weights(paths.nodes)
+    previous, rule = np.full(len(paths), compiled.graph.n_nodes), remembering(rule)
+    ranks = np.zeros_like(paths.nodes) if paths.outcomes is None else compiled.outcome_rank[paths.outcomes]
+    prospects = np.zeros(len(paths))
+    for number, nodes in enumerate(paths.nodes.T):
+        rows = alike_in_turn(nodes, ranks[:, number], prospects)
+        rows = rows[nodes[rows] != ENDED]
+        if not rows.size:
+            return
+        queries = compiled.queries(nodes[rows], paths.values[rows, number], states[rows])
+        solution = rule.decide(queries)
+        if watch is not None:
+            watch(queries, solution)
+        require_solved(compiled, queries, solution.status)
+        yield Step(number, rows, previous[rows], weights[rows, number], queries, solution)
+        states[rows], prospects[rows], previous = solution.state, solution.value - solution.cost, nodes
+
+
+def total_costs(compiled: Compiled, rule: Rule, paths: Paths, check: Callable[[], None]) -> np.ndarray:
+    """(n_paths,) discounted. `check` is called at each step, and may raise."""
+    costs = np.zeros(len(paths))
+    for step in walk(compiled, rule, paths):
+        check()
+        costs[step.rows] += step.weights * step.solution.cost
+    return costs
+
+
+def following(
+    compiled: Compiled, parents: np.ndarray, states: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, Queries]]:
+    """All that may follow `parents` (n,) from `states`, in batches.
+
+    Each is some of the rows, their outcomes and the chances of those, and a query for each row and outcome, row by row.
+    """
+    tree = compiled.branchings
+    size = max(_FLOATS_AT_ONCE // compiled.program.n_columns, 1)
+    for parent in np.unique(parents):
+        branching = tree.groups[tree.group[parent]]
+        chances = branching.weights[tree.row[parent]]
+        outcomes, own = branching.outcomes[chances > 0], np.flatnonzero(parents == parent)
+        for rows in np.array_split(own, min(len(own), -(-len(own) * len(outcomes) // size))):
+            queries = compiled.outcome_queries(np.tile(outcomes, len(rows)), states[rows].repeat(len(outcomes), 0))
+            yield rows, outcomes, chances[chances > 0], queries
+
+
+class Surprises(NamedTuple):
+    """Each path's cost (n_paths,), its incoming states (n_paths, n_steps, n_states), and a control variate.
+
+    `values` (n_paths,) is the discounted sum of how far each step's value was from its expectation. Its mean is zero.
+    """
+
+    costs: np.ndarray
+    states: np.ndarray
+    values: np.ndarray
+
+
+def surprises(compiled: Compiled, rule: Rule, paths: Paths, check: Callable[[], None] = lambda: None) -> Surprises:
+    """Solves every outcome at every step of `paths`, which must follow the graph's own distribution."""
+    found = Surprises(np.zeros(len(paths)), np.zeros((*paths.nodes.shape, len(compiled.initial))), np.zeros(len(paths)))
+    ahead = remembering(rule)
+    for step in walk(compiled, rule, paths):
+        cases, index = np.unique(np.column_stack([step.previous, step.queries.state]), axis=0, return_inverse=True)
+        means = np.empty(len(cases))
+        for rows, _, chances, queries in following(compiled, cases[:, 0].astype(int), cases[:, 1:]):
+            check()
+            means[rows] = decide(compiled, ahead, queries).value.reshape(len(rows), -1) @ chances
+        found.costs[step.rows] += step.weights * step.solution.cost
+        found.states[step.rows, step.number] = step.queries.state
+        found.values[step.rows] += step.weights * (step.solution.value - means[index.ravel()])
+    return found

@@ -1,0 +1,157 @@
+"""Damaged files give a typed error or a usable result, never a traceback."""
+
+import contextlib
+import json
+import re
+import subprocess
+import sys
+import zipfile
+import zlib
+from pathlib import Path
+
+import known
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import adp
+
+SAMPLES = Path(__file__).parents[2] / "samples"
+ODD_VALUES = [None, True, -1, 0, 1, 2, 0.5, 1e308, 10**30, "", "x", "0:0", [], [[]], [1, "a"], {}, {"a": 1}]
+ODD_TEXTS = [
+    "-1",
+    "0",
+    "1e308",
+    "nan",
+    "inf",
+    "true",
+    '""',
+    '"gas"',
+    "[]",
+    "[[1], [2, 3]]",
+    "{}",
+    "{file = 3}",
+    "1979-05-27",
+]
+pytestmark = pytest.mark.filterwarnings("ignore::adp.ScalingWarning", "ignore::RuntimeWarning")
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    adp.write_sof(known.newsvendor(), (path := tmp_path_factory.mktemp("fuzz")) / "good.sof.json")
+    return path
+
+
+def places(tree):
+    keys = tree if isinstance(tree, dict) else range(len(tree)) if isinstance(tree, list) else ()
+    return [own for key in keys for own in [(tree, key), *places(tree[key])]]
+
+
+def damage(tree, data):
+    parent, key = data.draw(st.sampled_from(places(tree)))
+    if data.draw(st.integers(0, 5)):
+        parent[key] = data.draw(st.sampled_from(ODD_VALUES))
+    else:
+        del parent[key]
+    return json.dumps(tree)
+
+
+def assert_usable(policy):
+    assert not np.isnan(adp.simulate(policy, 2).totals).any()
+
+
+@settings(max_examples=400)
+@given(st.data())
+def test_stochoptformat(folder, data):
+    (path := folder / "bad.sof.json").write_text(damage(json.loads((folder / "good.sof.json").read_text()), data))
+    with contextlib.suppress(adp.InputError):
+        assert_usable(adp.train(adp.read_sof(path), iterations=2, gap_paths=0))
+
+
+@settings(max_examples=600)
+@given(st.data(), st.sampled_from(["cuts", "lookahead", "schedule"]))
+def test_saved_policies(folder, data, name):
+    with zipfile.ZipFile(SAMPLES / f"{name}-v1.adp") as source:
+        parts = {own: source.read(own) for own in source.namelist()}
+    if data.draw(st.booleans()):
+        parts["header.json"] = damage(json.loads(parts["header.json"]), data)
+    else:
+        chosen = data.draw(st.sampled_from(list(parts)))
+        content = parts[chosen] = bytearray(parts[chosen])
+        content[data.draw(st.integers(0, len(content) - 1))] = data.draw(st.integers(0, 255))
+    with zipfile.ZipFile(folder / "bad.adp", "w") as target:
+        for own, content in parts.items():
+            target.writestr(own, content)
+    with contextlib.suppress(adp.InputError):
+        assert_usable(adp.load_policy(folder / "bad.adp"))
+
+
+@settings(max_examples=300)
+@given(st.data(), st.sampled_from(ODD_TEXTS))
+def test_case_files(folder, data, odd):
+    text = (SAMPLES / "case-v1.toml").read_text()
+    start, stop = data.draw(st.sampled_from([own.span() for own in re.finditer(r"(?<== ).*|[0-9.]+", text)]))
+    (path := folder / "bad.toml").write_text(text[:start] + odd + text[stop:])
+    with contextlib.suppress(adp.InputError):
+        assert_usable(adp.train(adp.load_case(path), iterations=2, gap_paths=0))
+
+
+@settings(max_examples=600)
+@given(
+    st.lists(
+        st.tuples(
+            st.integers(0, 200),
+            st.integers(0, 6),
+            st.text(',;\t"\n .-0123456789eNAé/:\0', max_size=4) | st.binary(max_size=3),
+        ),
+        max_size=3,
+    )
+)
+def test_series(folder, edits):
+    content = ("year,month,q,r\n" + "".join(f"1990,{month},{month}.5,7\n" for month in range(1, 13))).encode()
+    for start, length, new in edits:
+        content = content[:start] + (new if isinstance(new, bytes) else new.encode()) + content[start + length :]
+    (path := folder / "bad.csv").write_bytes(content)
+    with contextlib.suppress(adp.InputError):
+        assert not np.isinf(adp.read_record(path).values).any()
+
+
+UNDER_CAPS = """
+import resource, sys
+import adp
+
+adp.load_case, adp.load_policy
+resource.setrlimit(resource.RLIMIT_AS, (4 * 2**30,) * 2)
+resource.setrlimit(resource.RLIMIT_CPU, (120,) * 2)
+for attempt in sys.argv[1:]:
+    try:
+        eval(attempt)
+    except adp.InputError as error:
+        print(error)
+"""
+
+
+def test_what_is_past_a_limit_is_refused_under_a_cap_on_memory_and_time(tmp_path):
+    packer = zlib.compressobj(1, wbits=31)
+    (tmp_path / "bomb.sof.json.gz").write_bytes(
+        b"".join(packer.compress(bytes(2**20)) for _ in range(300)) + packer.flush()
+    )
+    (tmp_path / "deep.sof.json").write_text("[" * 100_000)
+    (tmp_path / "deep.toml").write_text("a = " + "[" * 40 + "]" * 40)
+    with (tmp_path / "huge.csv").open("wb") as stream:
+        stream.truncate(2**30)
+    attempts = {
+        "adp.load_case('bomb.sof.json.gz')": "unpacked bytes",
+        "adp.load_case('deep.sof.json')": "nested deeper",
+        "adp.load_case('deep.toml')": "nested deeper",
+        "adp.read_series('huge.csv')": "bytes in huge.csv",
+        "adp.independent(None, 10**9)": "stages",
+        "adp.product(*[adp.markov_chain([[None] * 100], [], [0.01] * 100)] * 3)": "nodes",
+        "adp.independent({'w': [1, 2]}, 100).sample(10**8)": "GB",
+    }
+    ended = subprocess.run(
+        [sys.executable, "-c", UNDER_CAPS, *attempts], cwd=tmp_path, capture_output=True, text=True, timeout=300
+    )
+    assert ended.returncode == 0, ended.stderr
+    assert all(part in line for part, line in zip(attempts.values(), ended.stdout.splitlines(), strict=True))

@@ -1,0 +1,119 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import known
+import numpy as np
+import pytest
+from own_family import Bowl
+
+import adp
+
+SAMPLES = Path(__file__).parents[2] / "samples"
+EXPECTED = json.loads((SAMPLES / "policies-v1.json").read_text())
+
+
+def totals(policy):
+    return adp.simulate(policy, policy.problem.graph.all_paths()).totals
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_policy_of_format_version_1_opens_whole_and_saves_again(name, tmp_path):
+    policy = adp.load_policy(SAMPLES / f"{name}-v1.adp", known.three_stage_hydro())
+    policy.save(tmp_path / "again.adp")
+    for own in (policy, adp.load_policy(tmp_path / "again.adp")):
+        assert totals(own).mean() == pytest.approx(EXPECTED[name]["mean"], rel=1e-5)
+        assert (own.name, own.training.predicted) == (name, EXPECTED[name]["predicted"])
+
+
+def test_a_policy_of_a_users_own_family_of_version_1_opens():
+    policy = adp.load_policy(SAMPLES / "own-family-v1.adp", known.three_stage_hydro(), family=Bowl.zero(1))
+    assert (policy.name, policy.training.predicted) == ("Bowl", 8308.646222460891)
+    assert totals(policy).mean() == pytest.approx(8333.333336623278, rel=1e-6)
+    with pytest.raises(adp.InputError, match="holds the family 'Bowl'"):
+        adp.load_policy(SAMPLES / "own-family-v1.adp")
+
+
+def test_a_case_file_and_a_sweep_part_of_version_1_open(tmp_path):
+    problem = adp.load_case(SAMPLES / "case-v1.toml")
+    assert adp.deterministic_equivalent(problem) == pytest.approx(165_222.667)
+    part = shutil.copytree(SAMPLES / "sweep-v1", tmp_path / "sweep")
+    stored = json.loads(next(part.glob("*.json")).read_text())["result"]
+    found = adp.sweep(known.three_stage_hydro(), ["myopic"], paths=5, folder=part)
+    assert (found.loc[0, "mean"], len(list(part.iterdir()))) == (stored["mean"], 1)
+
+
+def test_a_policy_knows_its_problem():
+    with pytest.raises(adp.InputError, match="differs .* in its .*stages"):
+        adp.load_policy(SAMPLES / "cuts-v1.adp", known.costly_spill(3))
+
+
+def rewritten(path, change):
+    with zipfile.ZipFile(SAMPLES / "cuts-v1.adp") as source, zipfile.ZipFile(path, "w") as target:
+        for name in source.namelist():
+            target.writestr(name, change(name, source.read(name)))
+    return path
+
+
+def test_a_newer_version_asks_for_an_upgrade(tmp_path):
+    path = rewritten(tmp_path / "new.adp", lambda name, content: content.replace(b'"version": 1', b'"version": 9'))
+    with pytest.raises(adp.InputError, match="version 9; upgrade"):
+        adp.load_policy(path)
+
+
+def test_loading_never_unpickles(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return Path.touch, (tmp_path / "sprung",)
+
+    np.save(tmp_path / "trap.npy", np.array([Trap()]))
+    trap = (tmp_path / "trap.npy").read_bytes()
+    with pytest.raises(adp.InputError, match="damaged"):
+        adp.load_policy(rewritten(tmp_path / "bad.adp", lambda name, content: trap if name == "0.npy" else content))
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_a_full_disk_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    (path := tmp_path / "policy.adp").write_bytes(b"old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(adp.InputError, match="No space left"):
+        adp.load_policy(SAMPLES / "cuts-v1.adp").save(path)
+    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == b"old"
+
+
+KILLED_IN_THE_FOURTH_WRITE = """
+import os, signal, sys
+import adp
+
+writes = []
+
+def die_half_way(descriptor):
+    writes.append(descriptor)
+    if len(writes) == 4:
+        os.ftruncate(descriptor, 1000)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+os.fsync = die_half_way
+adp.train(adp.load_case("uruguay"), iterations=20, checkpoint=sys.argv[1], checkpoint_seconds=0)
+"""
+
+
+def test_a_run_killed_mid_write_resumes_as_if_never_stopped(tmp_path, uruguay):
+    ended = subprocess.run([sys.executable, "-c", KILLED_IN_THE_FOURTH_WRITE, tmp_path / "run.adp"], timeout=300)
+    assert ended.returncode == -9 and adp.load_policy(tmp_path / "run.adp").training.iterations == 3
+    resumed, whole = (
+        adp.train(uruguay, iterations=20, gap_paths=0, resume=own) for own in (tmp_path / "run.adp", None)
+    )
+    np.testing.assert_array_equal(resumed.training.progress[:, 1], whole.training.progress[:, 1])
+
+
+def test_cuts_are_not_resumed_under_another_risk_measure():
+    with pytest.raises(adp.InputError, match="only for the risk measure"):
+        adp.train(known.three_stage_hydro(), resume=SAMPLES / "cuts-v1.adp", risk=adp.WorstCase())
