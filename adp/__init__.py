@@ -3,9 +3,18 @@
 The public names are listed in `__init__.pyi` and loaded on first use, so that importing is instant.
 """
 
+import importlib.util
+import os
+
 import lazy_loader
 
-from markov.handed import hand_down
+for _name in ("fitting", "markov", "policies"):
+    _found = getattr(importlib.util.find_spec(_name), "origin", None)
+    _ours = os.path.join(os.path.dirname(os.path.dirname(__file__)), _name, "__init__.py")
+    if _found and os.path.realpath(_found) != os.path.realpath(_ours):
+        raise ImportError(f"{_found} hides jax-adp's own package {_name!r}; rename it, or run from another folder")
+
+from markov.handed import hand_down  # noqa: E402
 
 hand_down(
     save_policy="adp.formats.saved.policies:save_policy",

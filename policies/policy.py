@@ -19,7 +19,7 @@ from markov.handed import PathLike, handed
 from policies.problem.base import BaseProblem
 from policies.problem.here_and_now import decision_nodes
 from policies.problem.signature import require_same
-from policies.readout import Readout
+from policies.readout import Readout, with_early_prices
 from policies.rule import Rule, remembering
 from policies.walk import decide
 from policies.work.record import Training
@@ -111,20 +111,26 @@ class Policy:
         parent = None if previous is None else inside(graph).index(previous)
         index, values = locate(graph, stage, observation or {}, node, parent)
         incoming = compiled.snapped(self._state_vector(state))[None]
-        nodes = np.array([index])
-        if compiled.steps_per_stage == 2:
-            early = decision_nodes(graph, np.array([inside(graph).sole_parent(index) if parent is None else parent]))
-            incoming = decide(compiled, self._rule, compiled.queries(early, 0 * values[None], incoming)).state
-        queries = compiled.queries(nodes, values[None], incoming)
-        solution = decide(compiled, self._online_rule, queries)
         chosen = record if isinstance(record, bool | str) else tuple(record)
         readout = self._readouts.get(chosen) or self._readouts.setdefault(chosen, Readout(compiled, chosen))
-        named = readout.named(readout.read(queries, solution))
+        first, early_entries = None, np.zeros(1)
+        if compiled.steps_per_stage == 2:
+            early = decision_nodes(graph, np.array([inside(graph).sole_parent(index) if parent is None else parent]))
+            first = decide(compiled, self._rule, queries := compiled.queries(early, 0 * values[None], incoming))
+            incoming, early_entries = first.state, readout.read(queries, first)
+        queries = compiled.queries(np.array([index]), values[None], incoming)
+        solution = decide(compiled, self._online_rule, queries)
+        named = readout.named(with_early_prices(readout.read(queries, solution), early_entries))
         variables, prices = ({name: array[0] for name, array in own.items()} for own in named)
         own = slice(len(compiled.original.initial))
         objective = compiled.definition.sign * float(solution.cost[0])
         return Decision(
-            graph.names[index], objective, solution.state[0, own], variables, prices, 0.0 - solution.gradient[0, own]
+            graph.names[index],
+            objective,
+            solution.state[0, own],
+            variables,
+            prices,
+            0.0 - (first or solution).gradient[0, own],
         )
 
     @cached_property

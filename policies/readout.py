@@ -145,3 +145,8 @@ def _affine(terms: Terms, rows: np.ndarray, one: int) -> tuple[Terms, sparse.coo
     weights = np.where(varies, 1.0, np.where(has_column, terms.weight, -terms.weight))
     shape = rows.max(initial=0) + 1, one + 1 + varies.sum()
     return terms.where(varies), sparse.csr_array((weights, (terms.row, features)), shape)[rows].tocoo()
+
+
+def with_early_prices(later: np.ndarray, early: np.ndarray) -> np.ndarray:
+    """A stage's entries. A constraint on here-and-now decisions alone gets its price at the decision node."""
+    return later + np.nan_to_num(early)

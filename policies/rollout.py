@@ -63,7 +63,7 @@ def route(compiled: Compiled, paths: Paths) -> Route:
     known = compiled.parameters(nodes, values)[..., : compiled.program.n_parameters - len(compiled.definition.design)]
     listed = np.array([np.resize(own, width) for own, _ in distinct])
     place = np.array([own for _, own in distinct])
-    return Route(listed, place, compiled.structure[nodes], known, compiled.topology.weights(paths.nodes).T)
+    return Route(listed, place, compiled.structure[nodes], known, compiled.topology.weights(paths).T)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

@@ -11,12 +11,13 @@ import pandas as pd
 from markov import limits
 from markov.door import inside
 from markov.errors import require_count
+from markov.graphs.observed import conformed
 from markov.graphs.paths import ENDED, Paths
 from policies.estimate import Estimate, pooled
 from policies.policy import Policy
 from policies.problem.base import BaseProblem
 from policies.problem.definition import entry_names
-from policies.readout import Readout
+from policies.readout import Readout, with_early_prices
 from policies.stage.queries.answers import Status
 from policies.stage.queries.threads import thread_map
 from policies.walk import walk
@@ -96,7 +97,7 @@ def recorded_columns(simulation: Simulation) -> tuple[list[tuple[str, str]], np.
 
 
 def as_paths(problem: BaseProblem, paths: int | Paths, seed: int) -> Paths:
-    return paths if isinstance(paths, Paths) else problem.graph.sample(paths, seed)
+    return conformed(problem.graph, paths) if isinstance(paths, Paths) else problem.graph.sample(paths, seed)
 
 
 def simulate(
@@ -119,9 +120,7 @@ def simulate(
     variables, prices = readout.named(recorded)
     blank = Simulation(policy, chosen, np.empty(0), objectives, states, water_values, variables, prices, 0, 0.0)
     fallbacks = sum(thread_map(lambda start: _fill(blank, readout, recorded, start), range(0, len(chosen), _CHUNK)))
-    totals = np.where(chosen.nodes == ENDED, 0.0, objectives * inside(policy.problem.graph).weights(chosen.nodes)).sum(
-        axis=1
-    )
+    totals = np.where(chosen.nodes == ENDED, 0.0, objectives * inside(policy.problem.graph).weights(chosen)).sum(axis=1)
     seconds = time.perf_counter() - started
     return Simulation(policy, chosen, totals, objectives, states, water_values, variables, prices, fallbacks, seconds)
 
@@ -133,13 +132,13 @@ def _fill(results: Simulation, readout: Readout, recorded: np.ndarray, start: in
     for step in walk(compiled, inside(policy).rule, compiled.lift(results.paths[start : start + _CHUNK])):
         fallbacks += int((step.solution.status == Status.FALLBACK).sum())
         stage, phase = divmod(step.number, compiled.steps_per_stage)
-        if phase < compiled.steps_per_stage - 1:
-            continue
-        place = start + step.rows, stage
+        place, entries = (start + step.rows, stage), readout.read(step.queries, step.solution)
+        if phase == 0:
+            results.water_values[place], recorded[place] = 0.0 - step.solution.gradient[:, own], entries
+        else:
+            recorded[place] = with_early_prices(entries, recorded[place])
         results.objectives[place] = compiled.definition.sign * step.solution.cost
         results.states[place] = step.solution.state[:, own]
-        results.water_values[place] = 0.0 - step.solution.gradient[:, own]
-        recorded[place] = readout.read(step.queries, step.solution)
         report(f"simulating {policy.name}", stage + 1, results.states.shape[1])
     return fallbacks
 

@@ -38,7 +38,7 @@ def walk(
 ) -> Iterator[Step]:
     """Follow `paths` of the compiled graph from the initial state. `watch` sees each step first, even a failed one."""
     states = np.tile(compiled.initial, (len(paths), 1))
-    weights = compiled.topology.weights(paths.nodes)
+    weights = compiled.topology.weights(paths)
     previous, rule = np.full(len(paths), compiled.graph.n_nodes), remembering(rule)
     ranks = np.zeros_like(paths.nodes) if paths.outcomes is None else compiled.outcome_rank[paths.outcomes]
     prospects = np.zeros(len(paths))
@@ -84,27 +84,24 @@ def following(
 
 
 class Surprises(NamedTuple):
-    """Each path's cost (n_paths,), its incoming states (n_paths, n_steps, n_states), and a control variate.
+    """Each path's incoming states (n_paths, n_steps, n_states), and a control variate.
 
     `values` (n_paths,) is the discounted sum of how far each step's value was from its expectation. Its mean is zero.
     """
 
-    costs: np.ndarray
     states: np.ndarray
     values: np.ndarray
 
 
-def surprises(compiled: Compiled, rule: Rule, paths: Paths, check: Callable[[], None] = lambda: None) -> Surprises:
+def surprises(compiled: Compiled, rule: Rule, paths: Paths) -> Surprises:
     """Solves every outcome at every step of `paths`, which must follow the graph's own distribution."""
-    found = Surprises(np.zeros(len(paths)), np.zeros((*paths.nodes.shape, len(compiled.initial))), np.zeros(len(paths)))
+    found = Surprises(np.zeros((*paths.nodes.shape, len(compiled.initial))), np.zeros(len(paths)))
     ahead = remembering(rule)
     for step in walk(compiled, rule, paths):
         cases, index = np.unique(np.column_stack([step.previous, step.queries.state]), axis=0, return_inverse=True)
         means = np.empty(len(cases))
         for rows, _, chances, queries in following(compiled, cases[:, 0].astype(int), cases[:, 1:]):
-            check()
             means[rows] = decide(compiled, ahead, queries).value.reshape(len(rows), -1) @ chances
-        found.costs[step.rows] += step.weights * step.solution.cost
         found.states[step.rows, step.number] = step.queries.state
         found.values[step.rows] += step.weights * (step.solution.value - means[index.ravel()])
     return found

@@ -19,6 +19,7 @@ def _is_required(entry):
     return isinstance(entry, str) and entry.endswith("required")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", surface.PARTS)
 @pytest.mark.parametrize("sample", sorted(surface.SAMPLES.glob("surface-*.json")), ids=lambda path: path.stem)
 def test_the_released_surface_holds(sample, part):

@@ -53,7 +53,7 @@ def _whole_path(program: Program, structures: tuple[int, ...], weights: tuple[fl
 
 def _in_hindsight(compiled: Compiled, paths: Paths, prices: np.ndarray | None = None) -> np.ndarray:
     """(n_paths,) each path's least cost, with `prices` (n_paths, n_steps, n_states) charged on the incoming states."""
-    weights, costs, done = compiled.topology.weights(paths.nodes), np.empty(len(paths)), 0
+    weights, costs, done = compiled.topology.weights(paths), np.empty(len(paths)), 0
     structures = np.where(paths.nodes == ENDED, ENDED, compiled.structure[paths.nodes])
     _, firsts, kinds = np.unique(np.hstack([structures, weights]), axis=0, return_index=True, return_inverse=True)
     for kind, first in enumerate(firsts):

@@ -44,7 +44,7 @@ class _Probe(NamedTuple):
 def price_surprises(compiled: Compiled, rule: Rule, paths: Paths, refinements: int) -> np.ndarray:
     """(n_paths, n_steps, n_states), discounted, and of mean zero given each path's past."""
     assert paths.outcomes is not None
-    graph, weights = compiled.graph, compiled.topology.weights(paths.nodes)
+    graph, weights = compiled.graph, compiled.topology.weights(paths)
     states = np.tile(compiled.initial, (len(paths), 1))
     parents = np.full(len(paths), graph.n_nodes)
     prices = np.zeros_like(states)

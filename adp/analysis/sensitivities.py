@@ -13,61 +13,99 @@ from fitting.planes import Cuts
 from markov.door import inside
 from markov.errors import InputError
 from markov.graphs.paths import Paths
-from policies.classes.cuts.shifts import cuts_with_shifts
+from policies.classes.cuts.shifts import cuts_with_shifts, design_gradient
+from policies.estimate import Estimate
 from policies.policy import Policy
+from policies.problem.compiled import Compiled
 from policies.problem.definition import all_entry_names
 from policies.rollout import Route, follow, route
 from policies.rule import Greedy
 from policies.simulation import as_paths, simulate
 from policies.stage.program.scaled import Program
+from policies.stage.program.structure import Part, Terms
+from policies.walk import walk
 from policies.work.progress import report
 
 _FLOATS_AT_ONCE = 10_000_000
 # The standard error comes from the spread of at least this many batches' means, where there are as many paths.
 _BATCHES = 40
+_CLOSED = 1e-6
+_COSTS, _LIMITS = (Part.COST, Part.CURVATURE, Part.CONSTANT), (Part.RHS, Part.LOWER, Part.UPPER)
 
 
 def sensitivities(policy: Policy, paths: int | Paths = 1000, *, seed: int = 0) -> pd.DataFrame:
-    """The derivative of the mean objective in every design quantity, by differentiating each path's rollout.
+    """The derivative of the mean objective in every design quantity.
 
-    For risk-neutral `cuts`, the cuts move with the design too, so this is the derivative after retraining. Other
-    value functions are held as they are, which comes to the same only as far as they are optimal and smooth.
+    For risk-neutral `cuts` it is the derivative after retraining. Other value functions are held as they are, which
+    comes to the same only as far as they are optimal and smooth. At a kink it lies between the two sides' slopes.
 
     Returns
     -------
     One row a quantity: its `value`, the `derivative` in the objective's unit for each of its own, and the `stderr`.
     """
     compiled, chosen = inside(policy.problem), as_paths(policy.problem, paths, seed)
-    definition, program = compiled.definition, compiled.program
-    if not definition.design.size or not isinstance(inside(policy).rule, Greedy):
+    definition, training, rule = compiled.definition, policy.training, inside(policy).rule
+    if not definition.design.size or not isinstance(rule, Greedy):
         raise InputError(
             "sensitivities need design quantities (parameters with a value) and a policy that is greedy on a value "
             f"function, but this is {policy.name!r} with {list(definition.design_shapes)}"
         )
-    values, shifts = policy.values, None
-    if isinstance(values, Cuts) and inside(policy).trials and not policy.training.risk:
-        values, shifts = cuts_with_shifts(compiled, values, inside(policy).trials)
+    if not (isinstance(policy.values, Cuts) and training.bound is not None and not training.risk):
+        found = _by_rollouts(policy, policy.values, None, chosen)
+    else:
+        is_closed = chosen.outcomes is not None and training.gap is not None and training.gap.upper_limit < _CLOSED
+        target = definition.sign * training.bound if is_closed else None
+        shifted = cuts_with_shifts(compiled, policy.values, inside(policy).trials, target)
+        is_tight = target is not None and shifted.bound >= target - _CLOSED * abs(target)
+        is_price, is_quantity = _only_in(compiled, _COSTS), _only_in(compiled, _LIMITS) & is_tight
+        found = np.array([shifted.bound_shifts, np.zeros_like(shifted.bound_shifts)])
+        if not (is_price | is_quantity).all():
+            found = np.where(is_quantity, found, _by_rollouts(policy, shifted.cuts, shifted.shifts, chosen))
+        if is_price.any():
+            found = np.where(is_price, _amounts_paid_for(compiled, rule, chosen), found)
+    table = {"value": definition.design, "derivative": definition.sign * found[0] + 0.0, "stderr": found[1]}
+    return pd.DataFrame(table, pd.Index(all_entry_names(definition.design_shapes, definition.labels), name="quantity"))
+
+
+def _only_in(compiled: Compiled, parts: tuple[Part, ...]) -> np.ndarray:
+    """(n_design,) whether a design quantity stands in no other part of any stage."""
+    terms, n_parameters = Terms.join(*(own.terms for own in compiled.structures)), compiled.program.n_parameters
+    design = np.arange(n_parameters - len(compiled.definition.design), n_parameters)
+    return ~np.isin(design, terms.source[~np.isin(terms.part, parts)])
+
+
+def _amounts_paid_for(compiled: Compiled, rule: Greedy, paths: Paths) -> np.ndarray:
+    """(2, n_design) means and errors. An optimal policy stays optimal to first order as a price moves."""
+    totals = np.zeros((len(paths), len(compiled.definition.design)))
+    for start in range(0, len(paths), 500):
+        for step in walk(compiled, rule, compiled.lift(paths[start : start + 500])):
+            totals[start + step.rows] += step.weights[:, None] * design_gradient(compiled, step.queries, step.solution)
+    found = [Estimate.of(column, paths.probabilities) for column in totals.T]
+    return np.array([(own.mean, own.stderr) for own in found]).T
+
+
+def _by_rollouts(policy: Policy, values: ValueFunction, shifts: np.ndarray | None, paths: Paths) -> np.ndarray:
+    """(2, n_design) means and errors. `shifts` (n_nodes, n_design, capacity) move the intercepts of cuts."""
+    compiled = inside(policy.problem)
+    program, design = compiled.program, compiled.definition.design
     per_path = 10 * (program.n_rows + program.n_columns) * compiled.graph.n_steps
-    size = int(np.clip(min(_FLOATS_AT_ONCE // per_path, len(chosen) // _BATCHES), 1, 250))
-    chances = np.full(len(chosen), 1 / len(chosen)) if chosen.probabilities is None else chosen.probabilities
-    weights, parts = np.pad(chances, (0, -len(chosen) % size)).reshape(-1, size), []
+    size = int(np.clip(min(_FLOATS_AT_ONCE // per_path, len(paths) // _BATCHES), 1, 250))
+    chances = np.full(len(paths), 1 / len(paths)) if paths.probabilities is None else paths.probabilities
+    weights, parts = np.pad(chances, (0, -len(paths) % size)).reshape(-1, size), []
     for batch, own in enumerate(weights):
-        way = route(compiled, compiled.lift(chosen[np.arange(batch * size, (batch + 1) * size) % len(chosen)]))
+        way = route(compiled, compiled.lift(paths[np.arange(batch * size, (batch + 1) * size) % len(paths)]))
         with jax.enable_x64():
-            direct, by_cut = _derivatives(program, values, way, own, definition.design, compiled.initial)
+            direct, by_cut = _derivatives(program, values, way, own, design, compiled.initial)
         parts.append(np.asarray(direct) + (0 if shifts is None else np.einsum("nk,ndk->d", by_cut, shifts)))
         report("sensitivities", batch + 1, len(weights))
-    derivatives = definition.sign * np.array(parts)
-    if not np.isfinite(derivatives).all():
-        simulate(policy, chosen)
+    if not np.isfinite(derivatives := np.array(parts)).all():
+        simulate(policy, paths)
         raise InputError(
             "a derivative is not finite, since a stage is too degenerate; compare `with_design` runs instead"
         )
-    mean, shares = derivatives.sum(axis=0) + 0.0, weights.sum(axis=1, keepdims=True)
+    mean, shares = derivatives.sum(axis=0), weights.sum(axis=1, keepdims=True)
     variance = ((derivatives - shares * mean) ** 2 / shares).sum(axis=0) / (len(shares) - 1 or np.nan)
-    stderr = np.sqrt(variance) if chosen.probabilities is None else 0.0
-    table = {"value": definition.design, "derivative": mean, "stderr": stderr}
-    return pd.DataFrame(table, pd.Index(all_entry_names(definition.design_shapes, definition.labels), name="quantity"))
+    return np.array([mean, np.sqrt(variance) if paths.probabilities is None else np.zeros_like(mean)])
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -23,6 +23,8 @@ def assemble(
     """Compile each distinct stage once."""
     if not states or len({state.name for state in states}) < len(states):
         raise InputError(f"give at least one state, each with its own name; got {[state.name for state in states]}")
+    if terminal is not None and not inside(graph).is_leaf.any():
+        raise InputError("`terminal` values the states after the last stage, and a cyclic graph has none; leave it out")
     by_node = _by_node(stages, graph)
     keys = list(zip(by_node, inside(graph).is_leaf & (terminal is not None)))
     index = {key: position for position, key in enumerate(dict.fromkeys(keys))}

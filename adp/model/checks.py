@@ -13,6 +13,11 @@ def check_stage(where: str, objective: cp.Minimize, constraints: Mapping[str, cp
     for name, part in _parts(objective, constraints):
         if not isinstance(part, cp.Minimize | cp.Constraint):
             raise InputError(f"{where}: {name} is {part!r:.60}, not a CVXPY constraint; does it hold a variable?")
+        if isinstance(part, cp.FiniteSet):
+            raise InputError(
+                f"{where}: {name} holds a value to a finite set, and only convex stages are supported; "
+                "bound it by the set's ends to solve the relaxation"
+            )
         for variable in part.variables():
             if variable.attributes["integer"] or variable.attributes["boolean"]:
                 raise InputError(

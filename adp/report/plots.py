@@ -40,6 +40,12 @@ def _label(name: str, width: int = 36) -> str:
     return text if len(text := printable(name)) <= width else text[: width - 1] + "…"
 
 
+def _title(name: str) -> str:
+    """Half a figure is too narrow for a long name on one line."""
+    lines = name.partition("[") if len(name) > 26 and "[" in name else (name, "", "")
+    return "\n".join(_label(line, 28) for line in (lines[0], lines[1] + lines[2]) if line)
+
+
 def _figure(n_panels: int = 1, height: float = 3.4) -> tuple[Figure, list]:
     n_columns = min(n_panels, 2)
     n_rows = -(-n_panels // n_columns)
@@ -104,7 +110,7 @@ def _fans(kind: str, prefix: str = "") -> Callable[[Comparison, pd.DataFrame], F
                 rows = own[(own["name"] == name) & (own["policy"] == policy)]
                 axes.fill_between(rows["stage"], rows["p10"], rows["p90"], color=colour, alpha=0.15, linewidth=0)
                 lines += axes.plot(rows["stage"], rows["p50"], color=colour, marker="o" if len(rows) < 6 else None)
-            axes.set(title=_label(name), xlabel="stage")
+            axes.set(title=_title(name), xlabel="stage")
             axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         _legend(figure, lines, comparison.ranking)
         return figure

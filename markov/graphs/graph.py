@@ -121,7 +121,7 @@ class Graph:
             current[going] = self.transition.indices[edges]
             nodes[:, step] = current
         outcomes = topology.draw(self._outcome_ladder, self.first_outcome, np.maximum(nodes, 0), draws[..., 1])
-        return Paths(nodes, self.values[outcomes], "model paths", outcomes)
+        return Paths(nodes, self.values[outcomes], "model paths", outcomes, fields=self.fields)
 
     @cached_property
     def _edge_ladder(self) -> np.ndarray:
@@ -136,7 +136,7 @@ class Graph:
         tree = topology.unroll(self._inside.branchings, self._inside.owners, self.is_cyclic, limit)
         outcomes, probabilities = tree.leaf_paths()
         nodes = np.where(outcomes == ENDED, ENDED, self._inside.owners[outcomes])
-        return Paths(nodes, self.values[outcomes], "all paths", np.maximum(outcomes, 0), probabilities)
+        return Paths(nodes, self.values[outcomes], "all paths", np.maximum(outcomes, 0), probabilities, self.fields)
 
     def replay(
         self, observations: Mapping[str, ArrayLike], nodes: ArrayLike | None = None, source: str = "given paths"
@@ -207,7 +207,7 @@ class Topology:
             chances = chances @ self.graph.transition[:-1]
         return np.array(means)
 
-    def weights(self, nodes: np.ndarray) -> np.ndarray:
+    def weights(self, paths: Paths) -> np.ndarray:
         """(n_paths, n_steps) discount on each step's cost; zero once a path has ended."""
-        before = np.cumprod(self.graph.discount[nodes[:, :-1]], axis=1)
-        return np.concatenate([np.ones((len(nodes), 1)), before], axis=1) * (nodes != ENDED)
+        before = np.cumprod(self.graph.discount[paths.nodes[:, :-1]] ** (not paths.ends_at_random), axis=1)
+        return np.concatenate([np.ones((len(paths), 1)), before], axis=1) * (paths.nodes != ENDED)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -42,7 +43,7 @@ def replay(graph: Graph, observations: Mapping[str, ArrayLike], nodes: ArrayLike
         visited = np.asarray(nodes, dtype=int)
         if visited.shape != values.shape[:2] or visited.min() < ENDED or visited.max() >= graph.n_nodes:
             raise InputError(f"nodes must be indices below {graph.n_nodes}, of shape {values.shape[:2]}")
-        return Paths(visited, values, source)
+        return Paths(visited, values, source, fields=graph.fields)
     if not graph.is_cyclic and values.shape[1] != graph.n_steps:
         raise InputError(f"the paths have {values.shape[1]} stages, but the problem has {graph.n_steps}")
     visited = np.full(values.shape[:2], ENDED)
@@ -53,7 +54,29 @@ def replay(graph: Graph, observations: Mapping[str, ArrayLike], nodes: ArrayLike
             if (candidates := _candidates(graph, parent)).size:
                 visited[rows, step] = _nearest(graph, candidates, values[rows, step])
         previous = visited[:, step]
-    return Paths(visited, values, source)
+    return Paths(visited, values, source, fields=graph.fields)
+
+
+def conformed(graph: Graph, paths: Paths) -> Paths:
+    """`paths`, which another graph may have made, with their values in this one's order.
+
+    They keep their `outcomes` only if those are this graph's own, since its bounds hold on no other paths.
+    """
+    if paths.fields is not None and list(paths.fields.items()) != list(graph.fields.items()):
+        if paths.fields != graph.fields:
+            raise InputError(
+                f"the {paths.source} hold {paths.fields}, but this problem's random quantities are {graph.fields} "
+                "(names and shapes); use its graph's `sample` or `replay`"
+            )
+        parts = field_slices(paths.fields)
+        values = np.concatenate([paths.values[..., parts[name]] for name in graph.fields], axis=2)
+        paths = dataclasses.replace(paths, values=values, fields=graph.fields)
+    if paths.outcomes is None:
+        return paths
+    is_own = paths.outcomes.max() < len(graph.values) and np.array_equal(
+        graph.values[paths.outcomes[:100]][paths.nodes[:100] != ENDED], paths.values[:100][paths.nodes[:100] != ENDED]
+    )
+    return paths if is_own else dataclasses.replace(paths, outcomes=None)
 
 
 def locate(

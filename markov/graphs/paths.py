@@ -35,6 +35,10 @@ class Paths:
         (n_paths, n_steps) indices into the graph's outcomes, if the paths follow the graph's own distribution.
     probabilities
         (n_paths,) if these are all the graph's paths, so that means over them are exact.
+    fields
+        The names and shapes of the random quantities in `values`, if a graph laid them out.
+    ends_at_random
+        Whether the paths' lengths were drawn with the discount as the chance of going on. It is then not applied again.
     """
 
     nodes: np.ndarray
@@ -42,6 +46,8 @@ class Paths:
     source: str
     outcomes: np.ndarray | None = None
     probabilities: np.ndarray | None = None
+    fields: dict[str, tuple[int, ...]] | None = None
+    ends_at_random: bool = False
 
     def __len__(self) -> int:
         return len(self.nodes)

@@ -15,6 +15,7 @@ from policies.policy import Policy
 from policies.policy_class import PolicyClass
 from policies.problem.base import BaseProblem
 from policies.problem.compiled import Compiled
+from policies.problem.hedging import first_stage, node_by_node
 from policies.stage.in_numpy import solve_all
 from policies.stage.program.chain import chained
 from policies.stage.program.scaled import Program
@@ -52,6 +53,7 @@ class Lookahead:
     node_structure: np.ndarray
     node_parameters: np.ndarray
     tie_slopes: tuple[float, ...]
+    n_stage_nodes: int
 
     @classmethod
     def of(cls, compiled: Compiled, values: ValueFunction, horizon: int) -> Self:
@@ -60,7 +62,16 @@ class Lookahead:
         graph = compiled.graph
         parameters = compiled.parameters(np.arange(graph.n_nodes), compiled.topology.node_means())
         steps, tie_slopes = min(horizon, graph.n_steps), tuple(keeping_values(compiled).slopes[0, :, 0].tolist())
-        return cls(compiled.program, values, steps, graph, compiled.structure, parameters, tie_slopes)
+        return cls(
+            compiled.program,
+            values,
+            steps,
+            graph,
+            compiled.structure,
+            parameters,
+            tie_slopes,
+            compiled.original.graph.n_nodes,
+        )
 
     def saved(self) -> dict[str, Any]:
         return {"horizon": self.horizon}
@@ -72,7 +83,8 @@ class Lookahead:
     def forecast(self, node: int) -> Forecast:
         chances = sparse.csr_array(([1.0], ([0], [node])), shape=(1, self.graph.n_nodes + 1))
         nodes, weights, parameters = [node], [1.0], [np.empty(0)]
-        for _ in range(self.horizon):
+        # A decision node is not a stage of its own: its plan always takes in the stage that follows.
+        for _ in range(self.horizon + (node >= self.n_stage_nodes)):
             reached = sparse.csr_array(chances.multiply(self.graph.discount)) @ self.graph.transition
             if not reached.nnz:
                 break
@@ -87,9 +99,7 @@ class Lookahead:
         return Forecast(structures, tuple(weights), np.concatenate(parameters), nodes[-1])
 
     def decide(self, queries: Queries) -> Solution:
-        groups = [np.flatnonzero(queries.node == node) for node in np.unique(queries.node)]
-        parts = [self._decide_at(Queries._make(array[rows] for array in queries)) for rows in groups]
-        return Solution._make(np.concatenate(own)[np.concatenate(groups).argsort()] for own in zip(*parts))
+        return node_by_node(queries, self._decide_at)
 
     def planned_states(self, queries: Queries) -> np.ndarray:
         """(n, n_steps, n_states) the whole plan, for queries of one node."""
@@ -109,22 +119,7 @@ class Lookahead:
 
     def _decide_at(self, queries: Queries) -> Solution:
         (plan, places, scale) = self._plan(queries)
-        first = self.program.structures[queries.structure[0]]
-
-        def padded(array: np.ndarray, width: int) -> np.ndarray:
-            return np.pad(array, ((0, 0), (0, width - array.shape[1])))
-
-        decisions = padded(plan.decisions[:, places[0]], self.program.n_columns)
-        return Solution(
-            decisions[:, : first.n_states],
-            first.objective(decisions, queries.parameters),
-            scale * plan.value,
-            scale * plan.gradient,
-            decisions,
-            scale * padded(plan.reduced_costs[:, places[0]], self.program.n_columns),
-            scale * padded(plan.duals[:, : first.n_rows], self.program.n_rows),
-            plan.status,
-        )
+        return first_stage(self.program, queries, plan, places[0], scale)
 
 
 def train_lookahead(

@@ -1,15 +1,53 @@
 """`myopic`: the least cost now, and among equally cheap decisions the one that keeps the most."""
 
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+from fitting.family import ValueFunction
+from fitting.planes import Planes
+from markov.consistency import expect
 from markov.door import inside
 from policies.greedy import greedy, keeping_values
 from policies.policy import Policy
 from policies.policy_class import PolicyClass
 from policies.problem.base import BaseProblem
+from policies.problem.compiled import Compiled
+from policies.problem.hedging import hedged
+from policies.stage.queries.answers import Queries
+from policies.stage.solve import Solution
+from policies.work.record import Training
+
+
+@dataclass(frozen=True, eq=False)
+class HedgedMyopic:
+    """With here-and-now decisions, the cost now is the stage's expected one."""
+
+    kind: ClassVar[str] = "hedged myopic"
+
+    compiled: Compiled
+    values: Planes
+
+    def decide(self, queries: Queries) -> Solution:
+        return hedged(self.compiled, self.compiled.program, self.values, queries, lambda _, later: later.parameters)
+
+    def saved(self) -> dict[str, Any]:
+        return {}
+
+    @classmethod
+    def restored(cls, compiled: Compiled, values: ValueFunction, saved: dict[str, Any]) -> Self:
+        expect(isinstance(values, Planes), "the values")
+        return cls(compiled, values)  # type: ignore[arg-type]
 
 
 def train_myopic(problem: BaseProblem, *, backend: str = "auto", time_limit: float | None = None) -> Policy:
     """It learns nothing, so any `time_limit` is enough."""
-    return greedy(problem, keeping_values(inside(problem)), name="myopic", backend=backend)
+    compiled = inside(problem)
+    plain = greedy(problem, values := keeping_values(compiled), name="myopic", backend=backend)
+    return (
+        plain
+        if compiled.steps_per_stage == 1
+        else Policy(problem, "myopic", Training(), HedgedMyopic(compiled, values))
+    )
 
 
-CLASS = PolicyClass(train_myopic, learns_values=False)
+CLASS = PolicyClass(train_myopic, rule=HedgedMyopic, learns_values=False)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from fitting.family import ValueFunction
+from fitting.planes import Planes
 from markov.consistency import expect, indices, shaped
 from markov.door import inside
 from markov.errors import InputError
@@ -18,8 +19,8 @@ from policies.policy import Policy
 from policies.policy_class import PolicyClass
 from policies.problem.base import BaseProblem
 from policies.problem.compiled import Compiled
+from policies.problem.hedging import hedged
 from policies.rule import Greedy
-from policies.stage.in_numpy import solve_all
 from policies.stage.program.scaled import Program
 from policies.stage.program.structure import Part, Structure, Terms
 from policies.stage.queries.answers import Queries
@@ -40,8 +41,8 @@ class Schedule:
 
     kind: ClassVar[str] = "schedule"
 
-    program: Program
-    values: ValueFunction
+    compiled: Compiled
+    values: Planes
     held: np.ndarray
     plan: np.ndarray | Greedy
 
@@ -51,10 +52,14 @@ class Schedule:
     @classmethod
     def restored(cls, compiled: Compiled, values: ValueFunction, saved: dict[str, Any]) -> Self:
         held, plan, n_states = saved["held"], saved["plan"], len(compiled.initial)
-        expect(isinstance(plan, Greedy | np.ndarray) and held.ndim == 1, "the plan")
+        expect(isinstance(plan, Greedy | np.ndarray) and isinstance(values, Planes) and held.ndim == 1, "the plan")
         if isinstance(plan, np.ndarray):
             shaped(plan, (compiled.graph.n_nodes, n_states), "the plan")
-        return cls(compiled.program, values, indices(held, n_states, "the held states"), plan)
+        return cls(compiled, values, indices(held, n_states, "the held states"), plan)  # type: ignore[arg-type]
+
+    @property
+    def program(self) -> Program:
+        return self.compiled.program
 
     @cached_property
     def _held_program(self) -> Program:
@@ -77,10 +82,20 @@ class Schedule:
         )
         return structure.extended(terms, 2 * count, np.zeros(count))
 
-    def decide(self, queries: Queries) -> Solution:
+    def _with_targets(self, queries: Queries) -> np.ndarray:
         targets = self.plan.decide(queries).state if isinstance(self.plan, Greedy) else self.plan[queries.node]
-        parameters = np.hstack([queries.parameters, targets[:, self.held]])
-        solution = solve_all(self._held_program, self.values, queries._replace(parameters=parameters))
+        return np.hstack([queries.parameters, targets[:, self.held]])
+
+    def _later_parameters(self, early: Queries, later: Queries) -> np.ndarray:
+        """A rule that is copied sets its targets after its own here-and-now decision."""
+        if isinstance(self.plan, Greedy):
+            chosen = self.plan.decide(early._replace(parameters=early.parameters[:, : self.program.n_parameters])).state
+            later = later._replace(state=chosen.repeat(len(later.node) // len(chosen), axis=0))
+        return self._with_targets(later)
+
+    def decide(self, queries: Queries) -> Solution:
+        held = queries._replace(parameters=(parameters := self._with_targets(queries)))
+        solution = hedged(self.compiled, self._held_program, self.values, held, self._later_parameters)
         cost = np.empty(len(parameters))
         for index in np.unique(queries.structure):
             rows = queries.structure == index
@@ -109,13 +124,13 @@ def train_schedule(
             raise InputError(f"the plan has shape {by_stage.shape}; expected {expected}, stages by held states")
         targets = np.zeros((compiled.graph.n_nodes, len(compiled.initial)))
         targets[:, held] = by_stage[compiled.graph.stages]
-    return Policy(problem, "schedule", Training(), Schedule(compiled.program, values, held, targets))
+    return Policy(problem, "schedule", Training(), Schedule(compiled, values, held, targets))
 
 
 def _expected_plan(compiled: Compiled, values: ValueFunction) -> np.ndarray:
     """(n_stages, n_states) the optimal states if every stage brought its expected outcome."""
     graph = compiled.graph
-    rule = Lookahead.of(compiled, values, graph.n_stages * compiled.steps_per_stage - 1)
+    rule = Lookahead.of(compiled, values, (graph.n_stages - 1) * compiled.steps_per_stage)
     start = graph.transition[[-1]].toarray()[0]
     first = np.array([start.argmax()])
     queries = compiled.queries(first, graph.values[:1], compiled.initial[None])

@@ -1,11 +1,13 @@
 """A definition made ready for the solvers."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from markov.door import inside
 from markov.errors import InputError
+from markov.graphs.observed import conformed
 from markov.graphs.paths import Paths
 from markov.graphs.topology import Branching, Branchings
 from policies.problem import here_and_now
@@ -78,6 +80,7 @@ class Compiled:
     def lift(self, paths: Paths) -> Paths:
         """A user's paths as paths of `graph`."""
         graph = self.original.graph
+        paths = conformed(graph, paths)
         fits = paths.values.shape[2] == graph.values.shape[1] and paths.nodes.max() < graph.n_nodes
         if fits:
             last = paths.nodes[np.arange(len(paths)), (paths.nodes >= 0).sum(axis=1) - 1]
@@ -91,6 +94,10 @@ class Compiled:
                 f"the {paths.source} do not run through this problem's graph; use its `sample` or `replay`"
             )
         return here_and_now.with_decision_steps(graph, paths) if self.steps_per_stage == 2 else paths
+
+    def is_early(self, nodes: Any) -> Any:
+        """Whether each of `nodes` is a decision node."""
+        return nodes >= self.original.graph.n_nodes
 
     def queries(self, nodes: np.ndarray, values: np.ndarray, states: np.ndarray) -> Queries:
         return Queries(self.structure[nodes], nodes, self.parameters(nodes, values), states)

@@ -21,7 +21,7 @@ def with_slacks(model: StageModel, penalty: float, names: Collection[str]) -> St
         Terms.of(Part.COST, penalty, 0, columns),
         Terms.of(Part.LOWER, 0.0, 0, columns),
     )
-    total = 1 + max(int(own.max()) for own in model.outputs.values())
+    total = 1 + max(int(own.max(initial=0)) for own in [model.readout.row, *model.outputs.values()])
     return dataclasses.replace(
         model,
         structure=structure.extended(terms, len(rows)),

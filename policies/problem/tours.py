@@ -2,15 +2,16 @@
 
 import itertools
 
-import numba
 import numpy as np
+
+from policies.stage.program.compiling import cached
 
 # The search takes time in the square of a node's outcomes, so many are toured in sorted blocks of this size.
 _BLOCK = 256
 _ROUNDS = 3
 
 
-@numba.njit(cache=True, nogil=True)
+@cached
 def _shorten(points: np.ndarray, order: np.ndarray, start: int, stop: int) -> None:
     """Reverse any stretch of `order[start:stop]` whose reversal shortens the tour (2-opt). Its first stays."""
     for _ in range(_ROUNDS):

@@ -87,6 +87,13 @@ class Sampler:
             return _in_box(box, self.count, region.random)
         return _on_grid(box, region.box(group, WIDE) if self.is_focused else box, self.points(len(lower)))
 
+    def within(self, region: Region, group: int, corners: np.ndarray, faces: np.ndarray) -> np.ndarray:
+        """A grid over a polytope: its `corners`, and the points that lie inside its `faces`."""
+        box = corners.min(axis=0), corners.max(axis=0)
+        focus = np.clip(region.box(group, WIDE), *box) if self.is_focused else box
+        points = _on_grid(box, (focus[0], focus[1]), self.points(corners.shape[1]))
+        return np.vstack([corners, points[(points @ faces[:, :-1].T + faces[:, -1] <= 1e-12).all(axis=1)]])
+
 
 def _as_shape(grid: int | Sequence[int], n_states: int) -> tuple[int, ...]:
     shape = tuple(grid) if isinstance(grid, Sequence) else (grid,) * n_states

@@ -13,6 +13,7 @@ from policies.stage.library.warm_starts import Memory
 from policies.stage.queries.answers import Queries, Status
 from policies.stage.queries.threads import thread_map
 from policies.stage.solve import Solution, choose_backend
+from policies.sweeps.corners import feasible_corners
 from policies.sweeps.region import Region
 from policies.sweeps.sampling import Sampler, draw_outcomes
 from policies.work.budget import solve_seconds
@@ -103,11 +104,19 @@ class Sweeper:
         likely = self.compiled.topology.owners[branching.outcomes[branching.weights[row].argmax()]]
         return children[row] if len(children) == len(branching.parents) else likely
 
+    def _states(self, group: int, sampler: Sampler) -> np.ndarray:
+        node, is_upper = self.groups[group].parents[0], self.family.is_upper_bound
+        is_cornered = is_upper and sampler.kind == "grid"
+        if is_cornered and self.compiled.is_early(node) and (found := feasible_corners(self.compiled, node)):
+            return sampler.within(self.region, group, *found)
+        states = sampler.states(self.region, group, is_upper)
+        self.is_exact &= np.array_equal((states.min(axis=0), states.max(axis=0)), self.region.bounds(group))
+        return states
+
     def _fit(self, group: int, sampler: Sampler, on_the_way: Callable[[], None]) -> None:
         graph, branching = self.compiled.graph, self.groups[group]
         children = self._children(branching)
-        states = sampler.states(self.region, group, self.family.is_upper_bound)
-        self.is_exact &= np.array_equal((states.min(axis=0), states.max(axis=0)), self.region.bounds(group))
+        states = self._states(group, sampler)
         # Samples may stray to states that no policy reaches and no decision can serve. The visits' mean is feasible.
         for retreats in reversed(range(_RETREATS)):
             if (results := self._evaluate(children, states, sampler.draws, on_the_way, retreats > 0)) is not None:

@@ -224,7 +224,10 @@ class _Run:
             return ""
         earlier = None if best is None else best.costs
         has_gained = costs is not None and (earlier is None or is_better(costs, earlier))
-        if costs is not None and (earlier is None or costs.mean() <= earlier.mean()):
+        # A later grid is finer, and has the better guarantee, so it is kept unless it is clearly worse.
+        if costs is not None and (
+            earlier is None or (not is_better(earlier, costs) if fresh.is_sure else costs.mean() <= earlier.mean())
+        ):
             self.best = fresh._replace(costs=costs)
         assert self.best is not None
         if self.best.costs is not None:

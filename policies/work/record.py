@@ -7,7 +7,7 @@ import numpy as np
 
 
 class ConvergenceWarning(UserWarning):
-    """Training reached its default cap before its gap closed, or its time was too short for one whole pass."""
+    """Training reached its default cap first, had too little time for one pass, or beat its own bound."""
 
 
 @dataclass(frozen=True)

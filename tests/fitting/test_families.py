@@ -5,6 +5,7 @@ import pytest
 import adp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", adp.testing.CHECKS)
 @pytest.mark.parametrize("family", [adp.Cuts, adp.Grid, adp.Quadratic, adp.Neural])
 def test_every_family_meets_the_contract(family, check):
@@ -19,6 +20,7 @@ def test_the_contract_catches_a_false_declaration():
         adp.testing.CHECKS[3](Boastful.zero(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"gradient_weight": 1.0, "sampling": "visited"}])
 def test_the_quadratic_family_reproduces_the_riccati_solution(options):
     a = np.array([[1, 0.3], [-0.2, 0.9]])

@@ -60,7 +60,8 @@ def random_problem(graph, state_units=(1.0, 1.0), cost_unit=1.0, maximise=False,
     given = {name: cp.Parameter(shape, name=name) for name, shape in graph.fields.items()}
     cost, rows = _stage(water.incoming / units, water.outgoing / units, given, bought)
     stage = adp.Stage((cp.Maximize if maximise else cp.Minimize)(sign * cost), rows, here_and_now=[bought] * early)
-    return adp.Problem(stage, water, graph, terminal=sign * cp.sum(cp.pos(2 - water.outgoing / units)))
+    terminal = None if graph.is_cyclic else sign * cp.sum(cp.pos(2 - water.outgoing / units))
+    return adp.Problem(stage, water, graph, terminal=terminal)
 
 
 def optimum(graph, measure=None, early=False):

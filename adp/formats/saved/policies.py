@@ -18,7 +18,7 @@ from policies.classes.table import CLASSES, policy_class
 from policies.policy import Policy, on_problem
 from policies.problem.base import BaseProblem, problem_of
 from policies.problem.compiled import Compiled
-from policies.rule import Rule
+from policies.rule import Greedy, Rule
 from policies.work.record import Gap, Training
 
 FORMAT, VERSION = "jax-adp policy", 1
@@ -93,7 +93,8 @@ def _encode_rule(rule: Rule) -> Tree:
 def _decode_rule(tree: Tree, compiled: Compiled, family: ValueFunction | None) -> Rule:
     values = _decode_values(tree["values"], family)
     check_stack(values, compiled.graph.n_nodes, len(compiled.initial))
-    rules = {own.kind: own for own in (policy_class(name).rule for name in CLASSES)}
+    known: list[type[Rule]] = [Greedy, *(policy_class(name).rule for name in CLASSES)]
+    rules = {own.kind: own for own in known}
     expect(tree["kind"] in rules, "the kind of policy")
     inner = {
         key: _decode_rule(own, compiled, family) for key, own in tree.items() if isinstance(own, dict) and "kind" in own

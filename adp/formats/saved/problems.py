@@ -28,7 +28,9 @@ def encode_definition(definition: Definition) -> Tree:
     return {key: getattr(definition, key) for key in _PLAIN + _DESCRIPTIVE} | {
         "graph": {key: getattr(graph, key) for key in _GRAPH} | edges,
         "models": [_encode_model(model) for model in definition.models],
-        "history": history and {"nodes": history.nodes, "values": history.values, "source": history.source},
+        "history": history
+        and {"nodes": history.nodes, "values": history.values, "source": history.source}
+        | ({"ends_at_random": True} if history.ends_at_random else {}),
         "settings": {
             name: {key: value for key, value in own.items() if isinstance(value, plain) and key not in ("risk", "stop")}
             for name, own in definition.settings.items()
@@ -59,7 +61,7 @@ def decode_definition(tree: Tree) -> Definition:
     if history is not None:
         nodes = indices(history["nodes"], graph.n_nodes, "the history", ENDED)
         values = shaped(history["values"], (len(nodes), len(nodes.T), graph.values.shape[1]), "the history")
-        history = Paths(nodes, values, str(history["source"]))
+        history = Paths(nodes, values, str(history["source"]), ends_at_random=history.get("ends_at_random") is True)
     return Definition(
         graph,
         models,

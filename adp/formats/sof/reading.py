@@ -37,7 +37,7 @@ def read_sof(path: PathLike, *, relax: bool = False) -> Problem:
     An integer variable is refused unless `relax` asks for the continuous relaxation.
     """
     document = open_sof(path)
-    root = document.get("root").only("state_variables", "successors")
+    root = document.get("root").only("name", "state_variables", "successors")
     subproblems = dict(document.get("subproblems").items())
     initial = root.get("state_variables").numbers()
     scenarios = document.get("validation_scenarios", []).each()
@@ -135,4 +135,9 @@ def _validation_paths(graph: Graph, scenarios: list[Place], random: dict[str, li
             if step.get("support", {}).value or graph.first_outcome[node + 1] - graph.first_outcome[node] > 1:
                 for key, value in _support(step.get("support", {}), random[name]).items():
                     values[path, stage, fields[key]] = value
-    return Paths(nodes, values, "validation scenarios")
+    # SDDP.jl samples a scenario until it ends by chance, where ours run to one length and are discounted.
+    lengths = (nodes != ENDED).sum(axis=1)
+    is_early = ~inside(graph).is_leaf[nodes[np.arange(len(nodes)), lengths - 1]]
+    could_end = graph.discount[nodes[np.arange(len(nodes)), lengths - 1]] < 1
+    ends_at_random = (is_early & could_end).any() and (np.ptp(lengths) > 0 or not graph.is_cyclic)
+    return Paths(nodes, values, "validation scenarios", ends_at_random=bool(ends_at_random))

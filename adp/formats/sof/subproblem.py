@@ -74,6 +74,12 @@ def _interval(constraint: Place, relax: bool) -> tuple[float, float]:
     return (_CONES | _RELAXED)[kind]
 
 
+def _parameter_name(constraint: Place) -> str:
+    """The variable that a constraint makes a parameter, or nothing."""
+    is_parameter = constraint.get("set").get("type").text() == "Parameter"
+    return constraint.get("function").get("name", "").text() if is_parameter else ""
+
+
 def sense(subproblem: Place) -> int:
     """1 to minimise, -1 to maximise, 0 without an objective."""
     place = subproblem.get("subproblem").get("objective").get("sense")
@@ -106,6 +112,7 @@ class SubproblemReader:
             raise subproblem.error(unknown("variable", name, names))
         if len(set(names)) < len(names) or len({*ends, *self.sources}) < len(ends) + len(self.sources):
             raise subproblem.error("a variable is listed twice, or has two roles among in, out and random")
+        self.constants = self._parameters(set(names) - {*ends, *self.sources})
         self.columns = {
             name: column
             for column, name in enumerate(dict.fromkeys(ends + [n for n in names if n not in self.sources]))
@@ -113,11 +120,22 @@ class SubproblemReader:
         self.terms: list[tuple[int, int, int, int, float]] = []
         self.is_inequality: list[bool] = []
 
+    def _parameters(self, names: set[str]) -> dict[str, float]:
+        """The values of those of `names` that are in a Parameter set."""
+        found = {}
+        for place in self.model.get("constraints").each():
+            if (name := _parameter_name(place)) in names:
+                found[name] = place.get("set").get("value").number()
+        return found
+
     def _split(self, place: Place, polynomial: list[Monomial]) -> Iterator[tuple[float, list[int], int]]:
         """Each monomial's weight, columns and random source."""
         for weight, names in polynomial:
             for name in (name for name in names if name not in self.columns and name not in self.sources):
                 raise place.error(unknown("variable", name, [*self.columns, *self.sources]))
+            if len(names) == 2:
+                weight *= math.prod(self.constants.get(name, 1.0) for name in names)
+                names = tuple(name for name in names if name not in self.constants)
             sources = [self.sources[name] for name in names if name in self.sources]
             if len(sources) > 1 and weight:
                 raise place.error(f"the random variables {names} multiply; give their product as one random variable")
@@ -140,6 +158,9 @@ class SubproblemReader:
     def _constraints(self) -> dict[str, np.ndarray]:
         named: dict[str, np.ndarray] = {}
         for index, place in enumerate(self.model.get("constraints").each()):
+            if _parameter_name(place) in self.sources:
+                # Its value there is merely the last realization that was set.
+                continue
             (lower, upper) = _interval(place, self.relax)
             polynomials = _polynomials(place.get("function"))
             sides = (

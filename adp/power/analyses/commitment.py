@@ -73,7 +73,7 @@ def day_ahead(system: System, *, gap: float = 1e-3, time_limit: float = 300.0) -
 
 def _whole_horizon(compiled: Compiled, nodes: np.ndarray) -> tuple[highspy.Highs, list[np.ndarray]]:
     """All stages as one linear program in the user's units, so that "on" is 0 or 1; and each stage's columns."""
-    weights = tuple(compiled.topology.weights(nodes[None])[0])
+    weights = (1.0, *compiled.graph.discount[nodes[:-1]].cumprod())
     program, places = chained(compiled.program, tuple(compiled.structure[nodes]), weights)
     if not program.is_linear:
         raise InputError("unit commitment needs linear costs; replace the squared ones by segments")

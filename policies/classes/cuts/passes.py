@@ -62,7 +62,7 @@ class Passes:
         else:
             self.stage_solves += len(nodes)
         states = answers.primal[:, : len(initial)].reshape(-1, len(paths), len(initial)) * self.program.state_scale
-        costs = answers.cost.reshape(-1, len(paths)).T * self.compiled.topology.weights(paths.nodes)
+        costs = answers.cost.reshape(-1, len(paths)).T * self.compiled.topology.weights(paths)
         return states, costs.sum(axis=1) * self.program.scales.cost
 
     def _step_by_step(self, queries: Queries, n_paths: int) -> Answers:
@@ -150,9 +150,13 @@ class Passes:
         results[:, 1:] = answers.reduced[:, self.program.incoming] / self.program.state_scale
         return results * self.program.scales.cost
 
+    def first_results(self) -> np.ndarray:
+        """(n_outcomes, 1 + n_states) the value and gradient of each outcome of the first stage."""
+        return self._evaluate(len(self.tree.groups) - 1, self.compiled.initial[None], True)[0]
+
     def bound(self) -> float:
         """The risk-adjusted value of the first stage."""
-        costs = self._evaluate(len(self.tree.groups) - 1, self.compiled.initial[None], True)[0, :, 0]
+        costs = self.first_results()[:, 0]
         weights, penalties = self.risk.adjust(self.tree.groups[-1], costs)
         return float(weights[0] @ costs - penalties[0])
 

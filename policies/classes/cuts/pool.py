@@ -1,14 +1,14 @@
 """The cuts of every node, held in the layout that the simplex reads."""
 
-import numba
 import numpy as np
 
 from fitting.planes import PADDING, Cuts
 from markov import limits
+from policies.stage.program.compiling import cached
 from policies.stage.queries.answers import PlaneTable
 
 
-@numba.njit(cache=True, nogil=True)
+@cached
 def append_cuts(
     table: tuple, parents: np.ndarray, weights: np.ndarray, shifts: np.ndarray, results: np.ndarray, state: np.ndarray
 ) -> int:

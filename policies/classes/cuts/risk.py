@@ -1,5 +1,7 @@
 """Risk measures, applied at every node to the joint outcome that follows it. A worse outcome is a higher cost."""
 
+import re
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -84,6 +86,15 @@ class Entropic(RiskMeasure):
 Risk = RiskMeasure | Sequence[RiskMeasure] | None
 
 
+def _described(measure: RiskMeasure) -> str:
+    """Text that tells one measure from another, even of a user's class without a `repr`, and holds no address."""
+    if type(measure).__repr__ is not object.__repr__:
+        return repr(measure)
+    with np.printoptions(threshold=sys.maxsize, precision=17):
+        fields = ", ".join(f"{name}={value!r}" for name, value in getattr(measure, "__dict__", {}).items())
+    return type(measure).__name__ + re.sub(r" at 0x\w+", "", f"({fields})" if fields else "")
+
+
 class NestedRisk:
     """One measure for each stage: that of stage t weighs the outcomes seen in stage t."""
 
@@ -96,7 +107,7 @@ class NestedRisk:
         self.is_neutral = all(own == Expectation() for own in self.measures)
 
     def __str__(self) -> str:
-        names = [type(own).__name__ if type(own).__repr__ is object.__repr__ else repr(own) for own in self.measures]
+        names = list(map(_described, self.measures))
         return "" if self.is_neutral else names[0] if len(set(names)) == 1 else ", ".join(names)
 
     def adjust(self, branching: Branching, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

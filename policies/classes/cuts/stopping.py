@@ -10,6 +10,9 @@ from markov.errors import InputError, require_count
 from policies.estimate import Estimate
 from policies.work.record import Gap
 
+BEATEN = 1e-5
+"""A gap this far below zero is no rounding: the bound is wrong."""
+
 
 @dataclass(frozen=True)
 class Progress:
@@ -108,4 +111,7 @@ class CertifiedGap(StoppingRule):
         confidence = 1 - (1 - self.confidence) / (2 * multiple)
         # A small sample may rule stopping out, but only a large one may rule it in.
         looks_closed = progress.measure_gap(10, confidence).estimate <= self.tolerance
-        return looks_closed and progress.measure_gap(200, confidence).upper_limit <= self.tolerance
+        if not looks_closed:
+            return False
+        gap = progress.measure_gap(200, confidence)
+        return gap.estimate >= -BEATEN and gap.upper_limit <= self.tolerance

@@ -13,12 +13,13 @@ from fitting.planes import Cuts
 from markov.door import inside
 from markov.errors import InputError, require_count
 from markov.graphs.paths import ENDED, Paths, Stream
+from markov.graphs.rare import exploring
 from markov.handed import PathLike, handed
 from policies.classes.cuts.floor import derive_floor
 from policies.classes.cuts.passes import Passes
 from policies.classes.cuts.pool import CutPool
 from policies.classes.cuts.risk import NestedRisk, Risk
-from policies.classes.cuts.stopping import BoundStalling, CertifiedGap, Progress, StoppingRule
+from policies.classes.cuts.stopping import BEATEN, BoundStalling, CertifiedGap, Progress, StoppingRule
 from policies.gap import measure_gap
 from policies.policy import Policy, on_problem
 from policies.policy_class import PolicyClass
@@ -36,6 +37,7 @@ DEFAULT_SECONDS = 240.0
 # Under a time limit, this much of it may go to the last estimate of the gap.
 _GAP_SHARE = 0.15
 _SAMPLED_AT_ONCE = 64
+_EXPLORING = 4
 _SELECTIONS = frozenset(int(50 * 1.25**power) for power in range(80))
 
 
@@ -67,6 +69,8 @@ def train_cuts(
     rules = _stopping_rules(stop, nested, iterations, time_limit)
     is_default = stop is None and iterations is None and time_limit is None
     previous = _resumed(problem, resume, nested, warm_start) or _fresh(problem, future_bound, seed, nested)
+    if resume is not None and future_bound is not None:
+        _require_floor(previous, _floor(inside(problem), future_bound))
     with connected(client) as connection:
         run = _Run(previous, nested, backend, connection, budget)
         cap = int(np.clip(DEFAULT_SECONDS / run.path_seconds / forward_paths, 10, 1000)) if is_default else iterations
@@ -99,7 +103,13 @@ def train_cuts(
             policy = dataclasses.replace(policy, training=dataclasses.replace(policy.training, gap=gap))
             if checkpoint is not None:
                 policy.save(checkpoint)
-    if is_default and reason == "iterations":
+    if policy.training.gap and policy.training.gap.estimate < -BEATEN:
+        message = (
+            f"the policy beats its own bound by {-policy.training.gap.estimate:.3g} of it, so the bound is wrong; "
+            "give a weaker `future_bound`, or lower the largest penalties"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    elif is_default and reason == "iterations":
         _warn_of_cap(policy.training)
     return policy
 
@@ -129,16 +139,32 @@ def _stopping_rules(
     return rules
 
 
+def _floor(compiled: Compiled, future_bound: float | None) -> np.ndarray:
+    """A given bound cannot be checked, and a wrong one would spoil every cut. So a derived one comes first."""
+    if future_bound is not None and not np.isfinite(future_bound):
+        raise InputError(f"future_bound must be a finite number, not {future_bound!r}")
+    try:
+        return derive_floor(compiled)
+    except InputError:
+        if future_bound is None:
+            raise
+    return np.where(compiled.topology.is_leaf, 0.0, compiled.definition.sign * future_bound)
+
+
 def _fresh(problem: BaseProblem, future_bound: float | None, seed: int, risk: NestedRisk) -> Policy:
     compiled = inside(problem)
-    if future_bound is None:
-        floor = derive_floor(compiled)
-    elif np.isfinite(future_bound):
-        floor = np.where(compiled.topology.is_leaf, 0.0, compiled.definition.sign * future_bound)
-    else:
-        raise InputError(f"future_bound must be a finite number, not {future_bound!r}")
+    floor = _floor(compiled, future_bound)
     cuts = Cuts(np.zeros((len(floor), len(compiled.initial), 1)), floor[:, None], np.ones(len(floor), dtype=int))
     return Policy(problem, "cuts", Training(seed=seed, risk=str(risk)), Greedy(compiled.program, cuts))
+
+
+def _require_floor(resumed: Policy, floor: np.ndarray) -> None:
+    assert isinstance(resumed.values, Cuts)
+    if (resumed.values.intercepts[:, 0] > floor + 1e-9 * np.abs(floor)).any():
+        raise InputError(
+            "the cuts to resume were built on a tighter bound on the future than `future_bound` gives now, and would "
+            "keep it; leave the option out, or pass them as `warm_start`"
+        )
 
 
 def _resumed(
@@ -149,7 +175,10 @@ def _resumed(
     policy = on_problem(resume, problem) if isinstance(resume, Policy) else handed("load_policy")(resume, problem)
     if policy.training.bound is None or warm is not None:
         raise InputError(f"only a cuts policy can be resumed, and not with a warm start; this one is {policy.name!r}")
-    if policy.training.risk != str(risk):
+    if policy.training.risk == str(risk).partition("(")[0] != str(risk):
+        message = f"the cuts to resume name only their risk measure's class, so they are taken to be for {risk}"
+        warnings.warn(message, stacklevel=4)
+    elif policy.training.risk != str(risk):
         raise InputError(
             f"the cuts to resume hold only for the risk measure {policy.training.risk or 'Expectation()'}, not "
             f"{str(risk) or 'Expectation()'}; pass the same one, or use `warm_start`"
@@ -187,7 +216,8 @@ class _Run:
         self.gap: Gap | None = None
         self.stopping_rule: StoppingRule | None = None
         self._sampled: tuple[int, Paths] | None = None
-        self._n_gap_paths = 0
+        self._n_paths = self._n_gap_paths = 0
+        self._exploring = exploring(self.compiled.graph)
         self.passes.stage_solves = start.training.stage_solves
         self.passes.fallbacks = start.training.fallbacks
         self._started = time.perf_counter()
@@ -206,18 +236,27 @@ class _Run:
         self.passes.recut({group: list(states) for group, states in inside(other).trials.items() if group < n_groups})
         self.bound = self.passes.bound()
 
+    def _sample(self, block: int, size: int) -> Paths:
+        """Where some outcomes are rare, every fourth path seeks them out. Cuts are valid wherever they are made."""
+        paths = self.compiled.graph.sample(size, self.seed, start=block * size, stream=Stream.TRAINING)
+        if self._exploring is not None:
+            rare = self._exploring.sample(size, self.seed, start=block * size, stream=Stream.TRAINING)
+            for own, other in zip(
+                (paths.nodes, paths.values, paths.outcomes), (rare.nodes, rare.values, rare.outcomes)
+            ):
+                own[_EXPLORING - 1 :: _EXPLORING] = other[_EXPLORING - 1 :: _EXPLORING]  # type: ignore[index]
+        return paths
+
     def iterate(self, n_paths: int, n_pieces: int, cut_selection: bool) -> None:
         block, place = divmod(len(self.bounds), _SAMPLED_AT_ONCE)
         if self._sampled is None or self._sampled[0] != block:
-            size = _SAMPLED_AT_ONCE * n_paths
-            self._sampled = (
-                block,
-                self.compiled.graph.sample(size, self.seed, start=block * size, stream=Stream.TRAINING),
-            )
+            self._sampled = block, self._sample(block, _SAMPLED_AT_ONCE * n_paths)
         paths = self._sampled[1][place * n_paths : (place + 1) * n_paths]
         states, costs = self.passes.forward(paths)
         self.passes.backward(paths, states, n_pieces)
-        self.forward_costs += costs.tolist()
+        is_fair = (place * n_paths + np.arange(1, n_paths + 1)) % _EXPLORING > 0
+        self.forward_costs += costs[is_fair | (self._exploring is None)].tolist()
+        self._n_paths += n_paths
         # Both are bounds, and only rounding can make the newer one lower.
         self.bound = max(self.bound, self.passes.bound())
         self.bounds.append(self.bound)
@@ -239,7 +278,7 @@ class _Run:
 
     def _gap_path_seconds(self) -> float:
         """A path of the gap solves what one of training does, but against all the cuts, and not just those so far."""
-        return 1.5 * self.seconds / len(self.forward_costs) if self.forward_costs else self.path_seconds
+        return 1.5 * self.seconds / self._n_paths if self._n_paths else self.path_seconds
 
     def gap_seconds(self, n_paths: int | None) -> float:
         """The time to keep for the last estimate of the gap; none if it would take most of the limit."""

@@ -4,12 +4,15 @@ SuperLU takes ten times as long as the stage's solve, and QDLDL cannot be told t
 columns first, which makes the rest a Cholesky factorisation of the normal equations.
 """
 
+import functools
 from typing import NamedTuple
 
 import numba
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
+
+from policies.stage.program.compiling import cached
 
 # A pivot that has cancelled down to this share of its size belongs to a redundant row, which is skipped.
 _DEPENDENT = 1e-14
@@ -85,7 +88,7 @@ def _substitute(starts: np.ndarray, rows: np.ndarray, lower: np.ndarray, pivots:
         side[column] = total
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@functools.partial(cached, error_model="numpy")
 def solve_all_sides(
     pattern: tuple, entries: np.ndarray, diagonal: np.ndarray, stiffness: np.ndarray, sides: np.ndarray
 ) -> np.ndarray:

@@ -45,6 +45,8 @@ def verdict(model: highspy.Highs) -> Status:
     if model.getModelStatus() == highspy.HighsModelStatus.kUnboundedOrInfeasible:
         model.setOptionValue("presolve", "off")
         model.run()
+    # HiGHS keeps the first thread count that it is run with, and would refuse the host program any other.
+    highspy.Highs.resetGlobalScheduler(False)
     return _VERDICTS.get(model.getModelStatus(), Status.FAILED)
 
 

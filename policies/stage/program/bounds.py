@@ -6,12 +6,15 @@ import numpy as np
 
 from policies.stage.program.structure import ONE, Part, Structure, Terms
 
+INFINITE = 1e20
+"""HiGHS and Clarabel take a limit of this size for none at all, and so do we."""
+
 
 class RowMap(NamedTuple):
     """Where each original row went in `extract_bounds`. All arrays are (n_original_rows,).
 
     A row that remains has its new index in `row`. One that became a bound has `row` -1, its `column`, and its
-    `coefficient`. One that a tighter bound made redundant has -1 in both.
+    `coefficient`. One that is infinite, or redundant beside a tighter bound, has -1 in both.
     """
 
     row: np.ndarray
@@ -31,7 +34,8 @@ def extract_bounds(structure: Structure) -> tuple[Structure, RowMap]:
     coefficient[single.row] = single.weight
     varies = np.bincount(rhs.row, rhs.source != ONE, n_rows) > 0
     level = np.bincount(rhs.row, rhs.weight, n_rows) / np.abs(coefficient)
-    keep = np.ones(n_rows, dtype=bool)
+    keep = ~(structure.is_inequality & ~varies & (np.bincount(rhs.row, rhs.weight, n_rows) >= INFINITE))
+    single = single.where(keep[single.row])
     owner: dict[tuple[Part, int], int] = {}
     # Equalities claim a column first, then parametric bounds, then the tightest fixed ones.
     for k in np.lexsort((level[single.row], ~varies[single.row], structure.is_inequality[single.row])):

@@ -16,18 +16,19 @@ def join_stages(
     indices: Sequence[int],
     parents: Sequence[int],
     weights: Sequence[float],
-    first_slopes: Sequence[float] = (),
+    slopes: Sequence[float] = (),
+    sloped: Sequence[int] = (0,),
 ) -> tuple[Program, list[np.ndarray]]:
     """One program of the structures `indices`, each starting from its parent's outgoing state, or the incoming if -1.
 
     Stage k has its costs multiplied by `weights[k]`, and its parameters from `k * n_parameters`. Rows follow in order.
-    The outgoing state is the last stage's; `first_slopes` are extra costs on the first stage's. Also returns where each
-    stage's columns went.
+    The outgoing state is the last stage's; `slopes` are extra costs on those of the stages `sloped`. Also returns
+    where each stage's columns went.
     """
     structures = [program.structures[index] for index in indices]
     joined, places = _join(structures, parents, weights, program.n_parameters)
-    extra = Terms.of(Part.COST, np.multiply(weights[0], first_slopes), column=places[0][: len(first_slopes)])
-    joined = dataclasses.replace(joined, terms=Terms.join(joined.terms, extra))
+    extra = [Terms.of(Part.COST, np.multiply(weights[k], slopes), column=places[k][: len(slopes)]) for k in sloped]
+    joined = dataclasses.replace(joined, terms=Terms.join(joined.terms, *extra))
     # The stages keep their scales: choosing new ones for a long chain would take longer than solving it.
     rows = np.concatenate([program.scales.rows[index, : own.n_rows] for index, own in zip(indices, structures)])
     columns = np.empty(joined.n_columns)

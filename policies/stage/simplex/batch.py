@@ -5,9 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 
+from policies.stage.program.compiling import cached
 from policies.stage.queries.answers import TOLERANCE, Answers, PlaneTable, Queries, Status
 from policies.stage.simplex.basis import (
     compute_reduced_costs,
@@ -195,7 +195,7 @@ def cached_with_simplex(function: Callable, *other_sources: Path, allocates: boo
     ]
     function.__qualname__ += hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
     options: dict[str, Any] = {} if allocates else KERNEL_OPTIONS | {"no_cpython_wrapper": False}
-    return numba.njit(nogil=True, cache=True, **options)(function)
+    return cached(function, **options)
 
 
 solve_batch = cached_with_simplex(_solve_batch)

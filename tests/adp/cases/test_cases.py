@@ -21,6 +21,7 @@ def before(found, prefix):
     return np.concatenate([start, found.states[:, :-1, own]], axis=1), found.states[..., own]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", adp.list_cases())
 def test_water_energy_charge_and_allowances_balance_on_every_path(name):
     found, system = simulated(name), power.read_system(name)
@@ -67,6 +68,7 @@ def test_water_energy_charge_and_allowances_balance_on_every_path(name):
     assert any(note.startswith("SYNTHETIC") or "assumption" in note for note in found.policy.problem.notes)
 
 
+@pytest.mark.slow
 def test_hours_cost_more_than_days_and_a_battery_saves():
     paths = simulated("uruguay-daily").paths[:2]
     daily, hourly, battery = (
@@ -83,6 +85,7 @@ def test_cost_never_falls_as_the_quota_tightens():
     assert (np.diff(costs, axis=0) >= -1e-7 * costs[0]).all() and (costs[-1] > 1.02 * costs[0]).all()
 
 
+@pytest.mark.slow
 def test_foresight_beats_cuts_which_beat_a_fixed_schedule():
     found = adp.compare(adp.load_case("pumped-hydro"), ["cuts", "schedule"], 100, options={"cuts": {"iterations": 60}})
     assert (

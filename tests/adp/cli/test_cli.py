@@ -33,6 +33,7 @@ def test_help_imports_neither_jax_nor_cvxpy():
     assert not {"jax", "cvxpy", "numba"} & {line.split()[-1] for line in shown.stderr.splitlines()}
 
 
+@pytest.mark.slow
 def test_from_init_to_a_report():
     run("init", "mine")
     assert "is valid" in run("check", "mine/case.toml")
@@ -74,6 +75,7 @@ def test_a_copy_of_a_built_in_case_brings_its_files(name):
     )
 
 
+@pytest.mark.slow
 def test_train_resume_simulate_and_decide():
     first = run("train", CASE, "--iterations", 2, "--out", "p.adp", "--json")
     assert first.keys() >= {"bound", "iterations", "stage_solves", "fallbacks", "train_seconds"}

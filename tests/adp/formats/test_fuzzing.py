@@ -61,6 +61,7 @@ def assert_usable(policy):
     assert not np.isnan(adp.simulate(policy, 2).totals).any()
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(st.data())
 def test_stochoptformat(folder, data):
@@ -69,6 +70,7 @@ def test_stochoptformat(folder, data):
         assert_usable(adp.train(adp.read_sof(path), iterations=2, gap_paths=0))
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(st.data(), st.sampled_from(["cuts", "lookahead", "schedule"]))
 def test_saved_policies(folder, data, name):
@@ -97,6 +99,7 @@ def test_case_files(folder, data, odd):
         assert_usable(adp.train(adp.load_case(path), iterations=2, gap_paths=0))
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(
     st.lists(
@@ -132,6 +135,7 @@ for attempt in sys.argv[1:]:
 """
 
 
+@pytest.mark.slow
 def test_what_is_past_a_limit_is_refused_under_a_cap_on_memory_and_time(tmp_path):
     packer = zlib.compressobj(1, wbits=31)
     (tmp_path / "bomb.sof.json.gz").write_bytes(

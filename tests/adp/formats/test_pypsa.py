@@ -57,6 +57,7 @@ def assert_same_power_flow(network, system, found):
         np.testing.assert_allclose(np.transpose([flows[f"{kind} {name}"] for name in table]), table, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_cost_prices_and_flows_equal_pypsas(network, folder):
     system, solved = power.read_pypsa(folder), network.copy()
     solved.optimize(log_to_console=False)
@@ -66,6 +67,7 @@ def test_cost_prices_and_flows_equal_pypsas(network, folder):
     assert_same_power_flow(network, system, found)
 
 
+@pytest.mark.slow
 def test_the_german_grid_costs_and_flows_as_in_pypsa(data):
     network = pypsa.Network(data / "germany" / "scigrid-de")
     system = power.read_pypsa(data / "germany" / "scigrid-de")

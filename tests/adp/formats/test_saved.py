@@ -21,6 +21,7 @@ def totals(policy):
     return adp.simulate(policy, policy.problem.graph.all_paths()).totals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_policy_of_format_version_1_opens_whole_and_saves_again(name, tmp_path):
     policy = adp.load_policy(SAMPLES / f"{name}-v1.adp", known.three_stage_hydro())
@@ -105,6 +106,7 @@ adp.train(adp.load_case("uruguay"), iterations=20, checkpoint=sys.argv[1], check
 """
 
 
+@pytest.mark.slow
 def test_a_run_killed_mid_write_resumes_as_if_never_stopped(tmp_path, uruguay):
     ended = subprocess.run([sys.executable, "-c", KILLED_IN_THE_FOURTH_WRITE, tmp_path / "run.adp"], timeout=300)
     assert ended.returncode == -9 and adp.load_policy(tmp_path / "run.adp").training.iterations == 3

@@ -35,6 +35,7 @@ def test_cycles_data_and_squares_survive_too(tmp_path):
     assert adp.deterministic_equivalent(round_trip(squares, tmp_path / "q.sof.json")) == pytest.approx(1.7)
 
 
+@pytest.mark.slow
 def test_a_written_case_meets_the_schema_and_keeps_its_history(data, uruguay, tmp_path):
     again = round_trip(uruguay, path := tmp_path / "uruguay.sof.json")
     np.testing.assert_allclose(adp.foresight(again, again.history[:3]), adp.foresight(uruguay, uruguay.history[:3]))
@@ -70,3 +71,29 @@ def test_an_integer_model_is_refused_by_name_unless_relaxed(tmp_path):
 def test_a_mistake_names_its_place(tmp_path, change, message):
     with pytest.raises(adp.InputError, match=message):
         adp.read_sof(edited(tmp_path, change))
+
+
+def test_a_named_root_and_a_parameter_are_read(tmp_path):
+    def double_the_price(document):
+        document["root"]["name"] = "start"
+        model = document["subproblems"]["model 1"]["subproblem"]
+        model["variables"].append({"name": "price"})
+        fixed = {"function": {"type": "Variable", "name": "price"}, "set": {"type": "Parameter", "value": 3.0}}
+        model["constraints"].append(fixed)
+        product = {"variable_1": "sold", "variable_2": "price", "coefficient": 1.0}
+        function = {"type": "ScalarQuadraticFunction", "constant": 0.0, "affine_terms": []}
+        model["objective"]["function"] = function | {"quadratic_terms": [product]}
+
+    assert adp.deterministic_equivalent(adp.read_sof(edited(tmp_path, double_the_price))) == pytest.approx(
+        3 * (0.4 * 10 + 0.6 * 14) - 14
+    )
+
+
+def test_scenarios_that_end_by_chance_are_not_discounted_again(tmp_path):
+    adp.write_sof(known.constant_cost(), path := tmp_path / "cycle.sof.json")
+    document = json.loads(path.read_text())
+    document["validation_scenarios"] = [[{"node": "only"}] * length for length in (1, 4, 25)]
+    path.write_text(json.dumps(document))
+    adp.train(adp.read_sof(path), "myopic").save(tmp_path / "policy.adp")
+    policy = adp.load_policy(tmp_path / "policy.adp")
+    np.testing.assert_allclose(adp.simulate(policy, policy.problem.history).totals, [2, 8, 50])

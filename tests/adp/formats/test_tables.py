@@ -96,6 +96,7 @@ def test_doubt_and_contradiction_name_the_file_line_and_cause(tmp_path, content,
         adp.read_record(path)
 
 
+@pytest.mark.slow
 def test_the_public_files_are_read_as_published(data):
     published = adp.read_record(data / "uruguay" / "datosProcHistorico.xlt", ["bonete", "palmar", "salto"])
     np.testing.assert_array_equal(published.values, adp.read_record(data / "uruguay" / "inflows.csv").values)

@@ -58,6 +58,7 @@ def browser():
         yield own
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [360, 1400])
 def test_the_page_in_a_browser(browser, page, width):
     browser.execute_cdp_cmd(

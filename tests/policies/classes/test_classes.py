@@ -58,6 +58,7 @@ def test_a_schedule_holds_its_plan_wherever_it_can():
     np.testing.assert_allclose(found.totals, [5000 + 8000, 5000 + 15000])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cuts", "quadratic", "neural", "tuned", "grid", "lookahead", "schedule", "myopic"])
 def test_every_class_records_decisions_that_explain_its_costs_and_states(name):
     options = {"neural": {"steps": 5}, "tuned": {"iterations": 1}}.get(name, {})
@@ -69,6 +70,7 @@ def test_every_class_records_decisions_that_explain_its_costs_and_states(name):
     np.testing.assert_allclose(found.states[..., 0], levels, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_tuning_improves_on_its_start_on_fresh_paths():
     problem = known.costly_spill(6)
     start = adp.train(problem, "quadratic", sampling="grid")

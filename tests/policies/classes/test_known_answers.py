@@ -70,6 +70,7 @@ def test_the_result_file_meets_its_schema_and_the_published_earnings(data, tmp_p
     assert [sum(step["objective"] for step in own) for own in result["scenarios"]] == pytest.approx([5, 5, 3.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first_inflow", "optimum"), [(None, 767_743.25), ([39717.564, 6632.5141, 15897.183, 2525.2938], 782_309.06)]
 )

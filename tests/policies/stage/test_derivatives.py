@@ -56,6 +56,7 @@ def assert_matches_central_differences(function, point, step=1e-4):
         assert abs(found) > 1e-3 and found == pytest.approx(float(ends[0] - ends[1]) / (2 * step), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
@@ -80,6 +81,7 @@ def test_a_stages_derivatives_in_state_outcome_design_and_value(problem, kind, o
     assert_matches_central_differences(summary, (np.array([2.2, 2.4]), problem.parameters(0), numbers))
 
 
+@pytest.mark.slow
 def test_only_smoothing_moves_a_linear_solution_with_its_costs(problem):
     def outgoing(price, smoothing):
         parameters = jnp.asarray(problem.parameters(0)[0]).at[3 + list(problem.design).index("price")].set(price)
@@ -88,6 +90,7 @@ def test_only_smoothing_moves_a_linear_solution_with_its_costs(problem):
     assert jax.grad(outgoing)(11.0, 0.0) == 0 and jax.grad(outgoing)(11.0, 0.5) < -1e-3
 
 
+@pytest.mark.slow
 def test_a_rollouts_gradient_under_jit_and_vmap(problem):
     values = adp.Quadratic.stack([member("quadratic")] * 5)
     paths = problem.graph.sample(8)
@@ -108,9 +111,10 @@ def test_sensitivities_match_retraining(problem):
     for name, value in problem.design.items():
         ends = [adp.deterministic_equivalent(problem.with_design({name: value + step})) for step in (1e-4, -1e-4)]
         found, error = table.loc[name, ["derivative", "stderr"]]
-        assert abs(found - (ends[0] - ends[1]) / 2e-4) < 3 * error < abs(found) / 5
+        assert found == pytest.approx((ends[0] - ends[1]) / 2e-4, rel=1e-6, abs=3 * error) and 15 * error < abs(found)
 
 
+@pytest.mark.slow
 def test_derivatives_on_new_zealand(data):
     problem = adp.load_case(data / "new-zealand" / "case" / "case.toml")
     policy, paths = adp.train(problem, "quadratic", n_samples=24, draws=1, iterations=2), problem.graph.sample(4)

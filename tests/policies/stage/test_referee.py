@@ -137,6 +137,7 @@ def watch(monkeypatch, module, name, referee):
     monkeypatch.setattr(module, name, watched)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_simplex_agrees_with_highs_throughout_training(case, data, monkeypatch, pytestconfig):
     problem = adp.load_case(case, inflows=data / "uruguay" / "inflows.csv")
@@ -149,6 +150,7 @@ def test_the_simplex_agrees_with_highs_throughout_training(case, data, monkeypat
     referee.require_agreement(adp.train(problem, "cuts", **options).training)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_quadratic_decisions_agree_with_clarabel_throughout_training(case, data, monkeypatch, pytestconfig):
     problem = adp.load_case(case, inflows=data / "uruguay" / "inflows.csv")

@@ -6,6 +6,7 @@ import pytest
 from random_stages import OwnNetwork, RandomStage
 
 import adp
+from markov.door import inside
 from policies.stage import smooth
 from policies.stage.in_numpy import solve_all
 from policies.stage.queries.answers import Queries, Status
@@ -15,7 +16,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 def solved(problem, value, states, parameters, backend):
     zeros = np.zeros(len(states), dtype=int)
-    return solve_all(problem.program, type(value).stack([value]), Queries(zeros, zeros, parameters, states), backend)
+    return solve_all(
+        inside(problem).program, type(value).stack([value]), Queries(zeros, zeros, parameters, states), backend
+    )
 
 
 def assert_matches_clarabel(stage, value, future, backend, status=Status.SOLVED):
@@ -30,6 +33,7 @@ def assert_matches_clarabel(stage, value, future, backend, status=Status.SOLVED)
         assert optimum(case, state + step) >= values[case] + gradients[case] @ step - 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24))
 def test_degenerate_badly_scaled_unbounded_and_singular_stages(seed):
     random = np.random.default_rng(seed)
@@ -41,6 +45,7 @@ def test_degenerate_badly_scaled_unbounded_and_singular_stages(seed):
             assert_matches_clarabel(stage, value, future, backend)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("backend", "limit"), [("simplex", 5), ("simplex", np.inf), ("highs", 1e9)])
 def test_a_family_without_a_closed_form(backend, limit):
     stage = RandomStage(35, spread=4, n_cases=20, limit=limit)
@@ -54,6 +59,7 @@ def test_a_failure_falls_back_to_clarabel_and_is_counted(kind, monkeypatch):
     assert_matches_clarabel(stage, *stage.value(kind), "simplex", Status.FALLBACK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["simplex", "highs"])
 @pytest.mark.parametrize("family", [adp.Neural, OwnNetwork])
 def test_a_network_that_keeps_falling_is_unbounded_only_where_it_outruns_the_cost(family, backend):

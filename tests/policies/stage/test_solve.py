@@ -27,12 +27,14 @@ def assert_matches_reference(stage, kind, backend):
         assert optimum(case, state + step) >= values[case] + gradients[case] @ step - 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_simplex_agrees_with_highs(seed):
     stage = RandomStage(seed, n_states=1 + seed % 5, n_rows=2 + seed, n_columns=5 + 2 * seed, spread=4 * (seed % 2))
     assert_matches_reference(stage, [1, 8, 300][seed % 3], "simplex")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "backend", "options"),
     [
@@ -73,6 +75,7 @@ def test_vmap_over_value_functions():
     np.testing.assert_allclose(together, [stage.solve(member).value for member in members], rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["simplex", "interior", "highs"])
 def test_a_problem_without_a_solution_gives_its_status_and_nan(backend):
     level, price = adp.State("level", 1, lower=0), cp.Parameter(name="price")
@@ -99,6 +102,7 @@ def test_a_simplex_failure_falls_back_and_is_counted(monkeypatch):
     assert training.bound == pytest.approx(25000 / 3)
 
 
+@pytest.mark.slow
 def test_an_unfinished_interior_point_fails_its_certificate_and_falls_back(monkeypatch):
     monkeypatch.setattr("policies.stage.interior.mehrotra.MAX_ITERATIONS", 2)
     stage = RandomStage(77, n_cases=5)
@@ -134,6 +138,7 @@ def test_the_fallback_solves_a_stage_on_which_clarabel_cycles():
     assert found @ hessian @ found / 2 + cost @ found == pytest.approx(reference.solve(cp.SCS, eps=1e-10), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_callback_for_other_devices_gives_the_same(monkeypatch):
     stage = RandomStage(5, n_cases=4)
     value = stage.value("quadratic")[0]

@@ -27,6 +27,7 @@ def warehouse(limit, unit=1.0):
     return adp.Problem(stage, [stock, coming], adp.independent({"demand": unit * np.array([3, 8, 11, 20])}, 5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "unit"), [(30, 1), (2000, 1), (1e9, 1e-3), (np.inf, 1e4)])
 @pytest.mark.parametrize("name", ["quadratic", "neural", "grid"])
 def test_a_bound_that_never_binds_costs_a_fitted_class_nothing(name, limit, unit):
@@ -37,6 +38,7 @@ def test_a_bound_that_never_binds_costs_a_fitted_class_nothing(name, limit, unit
     assert policy.training.guarantee is None or policy.training.guarantee <= best + 1e-6
 
 
+@pytest.mark.slow
 def test_the_samples_follow_a_policy_far_beyond_the_myopic_one():
     # A thousand units are wanted at the end, and are cheap only at first. The myopic policy holds none.
     stock, bought, late = adp.State("stock", 0, lower=0), known.positive("bought"), known.positive("late")
@@ -73,6 +75,7 @@ def clock(monkeypatch):
     return looks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CLASSES)
 def test_a_limit_cuts_even_the_first_pass_short_and_says_so(name, clock):
     problem = known.costly_spill(40)
@@ -82,6 +85,7 @@ def test_a_limit_cuts_even_the_first_pass_short_and_says_so(name, clock):
     assert policy.training.guarantee is None and np.isfinite(adp.simulate(policy, 5).totals).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*CLASSES, "myopic", "lookahead", "schedule"])
 def test_with_time_to_spare_every_class_stops_by_itself(name):
     problem, shares = known.three_stage_hydro(), []
@@ -113,6 +117,7 @@ def test_a_default_effort_shrinks_to_the_budget_and_says_that_it_ran_out(name, m
     assert found.to_dict()["policies"][name]["converged"] is False and "ran out of budget" in repr(found)
 
 
+@pytest.mark.slow
 def test_a_cycle_with_decisions_before_demand():
     stock, order, demands = adp.State("stock", 0, -50, 80), known.positive("order"), np.arange(2.0, 21, 2)
     rows = [stock.outgoing == stock.incoming + order - cp.Parameter(name="demand"), stock.incoming + order >= -30]

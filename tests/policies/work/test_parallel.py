@@ -14,6 +14,7 @@ from adp.analysis import sweep
 RESULTS = ["mean", "stderr", "bound", "stage_solves"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["simplex", "highs"])
 def test_cuts_do_not_depend_on_the_number_of_threads(monkeypatch, backend):
     problem, found = RandomStage(3, n_rows=12, n_columns=20, n_cases=150).problem, []
@@ -24,6 +25,7 @@ def test_cuts_do_not_depend_on_the_number_of_threads(monkeypatch, backend):
     np.testing.assert_array_equal(*found)
 
 
+@pytest.mark.slow
 def test_the_pieces_of_a_backward_pass_do_not_see_each_others_cuts(monkeypatch):
     problem, found = adp.load_case("uruguay-merit"), []
     for threads, pieces in [("1", 3), ("3", 3), ("3", 1)]:
@@ -32,6 +34,7 @@ def test_the_pieces_of_a_backward_pass_do_not_see_each_others_cuts(monkeypatch):
     assert np.array_equal(found[0], found[1]) and not np.array_equal(found[0], found[2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["simplex", "interior"])
 def test_a_quadratic_gives_the_same_on_any_number_of_threads(monkeypatch, backend):
     problem, found = RandomStage(3, n_rows=12, n_columns=20, n_cases=4).problem, []
@@ -50,6 +53,7 @@ def client():
         yield own
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["simplex", "highs"])
 def test_a_backward_pass_on_workers_equals_the_local_one(client, backend):
     problem = known.hydro_valley(True, True)
@@ -58,6 +62,7 @@ def test_a_backward_pass_on_workers_equals_the_local_one(client, backend):
     assert adp.estimate_cost(local, 9000) == adp.estimate_cost(local, 9000, client=client.scheduler.address)
 
 
+@pytest.mark.slow
 def test_a_sweep_survives_a_killed_worker_and_is_not_redone(client, tmp_path, monkeypatch):
     problem, victim = known.costly_spill(20), next(iter(client.run(os.getpid).values()))
     options = {"seeds": range(12), "options": {"cuts": {"iterations": 60, "gap_paths": 0}}}

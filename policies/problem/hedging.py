@@ -1,0 +1,74 @@
+"""Here-and-now decisions for rules without a value function: the least expected cost of the stage that follows."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from fitting.planes import Planes
+from policies.problem.compiled import Compiled
+from policies.stage.in_numpy import solve_all
+from policies.stage.program.chain import join_stages
+from policies.stage.program.scaled import Program
+from policies.stage.queries.answers import Queries
+from policies.stage.solve import Solution
+
+_joined = functools.lru_cache(maxsize=128)(join_stages)
+
+
+def node_by_node(queries: Queries, decide: Callable[[Queries], Solution], keys: np.ndarray | None = None) -> Solution:
+    """`decide` on each group of queries that share a node, or one of `keys` (n,), in the queries' own order."""
+    keys = queries.node if keys is None else keys
+    groups = [np.flatnonzero(keys == key) for key in np.unique(keys)]
+    parts = [decide(Queries._make(array[rows] for array in queries)) for rows in groups]
+    return Solution._make(np.concatenate(own)[np.concatenate(groups).argsort()] for own in zip(*parts))
+
+
+def first_stage(program: Program, queries: Queries, plan: Solution, columns: np.ndarray, scale: float) -> Solution:
+    """The part of a joined `plan` that belongs to `queries`, at these `columns`, with its costs times `scale`."""
+    first = program.structures[queries.structure[0]]
+
+    def padded(array: np.ndarray, width: int) -> np.ndarray:
+        return np.pad(array, ((0, 0), (0, width - array.shape[1])))
+
+    decisions = padded(plan.decisions[:, columns], program.n_columns)
+    return Solution(
+        decisions[:, : first.n_states],
+        first.objective(decisions, queries.parameters),
+        scale * plan.value,
+        scale * plan.gradient,
+        decisions,
+        scale * padded(plan.reduced_costs[:, columns], program.n_columns),
+        scale * padded(plan.duals[:, : first.n_rows], program.n_rows),
+        plan.status,
+    )
+
+
+def hedged(
+    compiled: Compiled,
+    program: Program,
+    keeping: Planes,
+    queries: Queries,
+    complete: Callable[[Queries, Queries], np.ndarray],
+) -> Solution:
+    """The solutions of `program`, with each decision node's joined to all the outcomes that may follow it.
+
+    `complete(early, later)` gives the parameters of `program` for the queries `later`, which follow those in `early`.
+    """
+
+    def decide(own: Queries) -> Solution:
+        if not compiled.is_early(node := own.node[0]):
+            return solve_all(program, keeping, own)
+        branching, count = compiled.branchings.groups[compiled.branchings.group[node]], len(own.node)
+        chances = branching.weights[compiled.branchings.row[node]]
+        outcomes, chances = branching.outcomes[chances > 0], chances[chances > 0]
+        later = compiled.outcome_queries(np.tile(outcomes, count), own.state.repeat(len(outcomes), axis=0))
+        structures, parents = (own.structure[0], *later.structure[: len(outcomes)]), (-1, *[0] * len(outcomes))
+        slopes = tuple(keeping.slopes[node, :, 0].tolist())
+        joined, places = _joined(program, structures, parents, (1.0, *chances), slopes, range(1, len(parents)))
+        parameters = np.hstack([own.parameters, complete(own, later).reshape(count, -1)])
+        zeros, nothing = np.zeros(count, dtype=int), Planes.stack([Planes.zero(program.n_states)])
+        plan = solve_all(joined, nothing, Queries(zeros, zeros, parameters, own.state))
+        return first_stage(program, own, plan, places[0], 1.0)
+
+    return node_by_node(queries, decide, np.where(compiled.is_early(queries.node), queries.node, -1))

@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+
+import adp
+from adp import power
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_derivative_lies_between_the_optimum_s_two_slopes(seed):
+    random = np.random.default_rng(seed)
+    parts = [
+        power.Demand(name="town", power_mw=90),
+        power.Thermal(name="cheap", capacity_mw=random.uniform(20, 40), cost_per_mwh=random.uniform(10, 40)),
+        power.Thermal(name="dear", capacity_mw=random.uniform(20, 40), cost_per_mwh=random.uniform(60, 90)),
+        power.Deficit(name="unserved", cost_per_mwh=400.0),
+        power.Hydro(name="dam", storage_hm3=random.uniform(40, 90), turbine_m3s=70.0, mw_per_m3s=1, inflow_m3s=1),
+        power.Noise(name="rain", values={"dam.inflow_m3s": random.uniform(0, 80, 3).tolist()}),
+    ]
+    problem = power.System(horizon=power.Horizon(stages=4, step="week"), components=parts).problem()
+    table, optimum = adp.sensitivities(adp.train(problem), problem.graph.all_paths()), adp.deterministic_equivalent
+    for name, row in table.iterrows():
+        step = 1e-4 * max(abs(row.value), 1)
+        low, high = (optimum(problem.with_design({name: row.value + own})) for own in (-step, step))
+        slopes = np.diff([low, optimum(problem), high]) / step
+        margin = 1e-3 * np.abs(slopes).max() + 1e-3
+        assert slopes.min() - margin <= row.derivative <= slopes.max() + margin, name
