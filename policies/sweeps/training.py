@@ -125,7 +125,9 @@ class _Run:
         """Sweep until there is a reason to stop, and return it."""
         self.cap = cap or math.inf
         if self.may_resize:
-            self._resize(self.sampler.count, self.allowance)
+            # Dear fits leave an untimed run few sweeps in which to grow its samples, and fewer would save it little.
+            least = 0.0 if self.budget.is_timed else 1.25 * self.fits_seconds + self.walk_seconds
+            self._resize(self.sampler.count, max(self.allowance, least))
         try:
             with self.budget.stopped():
                 scout.decide(self.compiled.start_queries()[1])
@@ -137,9 +139,9 @@ class _Run:
         return reason
 
     def _lap_seconds(self, sampler: Sampler) -> float:
-        size = sampler.size(len(self.compiled.initial))
-        # A grid's hull grows faster than its points do.
-        hulls = max(size / 300, 1) ** 1.5 if sampler.kind == "grid" else 1
+        size = sampler.size(n_states := len(self.compiled.initial))
+        # A grid's hull grows faster than its points do, and the more so with more states.
+        hulls = max(size / 300, 1) ** max(1.5, 0.75 * n_states) if sampler.kind == "grid" else 1
         return self.fits_seconds * hulls + self.state_seconds * size
 
     def _laps(self) -> int:

@@ -14,26 +14,31 @@ from policies.stage.program.scaled import Program
 from policies.stage.queries.answers import Answers, empty_answers
 
 
-def call_numpy(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arguments: jax.Array) -> jax.Array:
+def call_numpy(function: Callable[..., Any], shape: tuple[int, ...], *arguments: jax.Array) -> jax.Array:
     """`function(*arguments)`, doubles of this `shape` from doubles. `vmap` gives every array a leading axis.
 
-    On a CPU it works on XLA's own buffers. `pure_callback` would queue the copy of a large array for the very threads
-    that are waiting in callbacks, and can then deadlock (jaxlib 0.10).
+    A result may come as a tuple of parts, which saves a copy. On a CPU it works on XLA's own buffers: `pure_callback`
+    would queue the copy of a large array for the very threads that are waiting in callbacks, and can then deadlock
+    (jaxlib 0.10).
     """
     if jax.default_backend() != "cpu":
         return _call_in_words(function, shape, *arguments)
 
     def on_host(_: Any, result: Any, *given: Any) -> None:
-        np.asarray(result)[...] = function(*map(np.asarray, given))
+        if isinstance(found := function(*map(np.asarray, given)), tuple):
+            np.concatenate(found, axis=None, out=np.asarray(result))
+        else:
+            np.asarray(result)[...] = found
 
     return buffer_callback(on_host, jax.ShapeDtypeStruct(shape, float), vmap_method="expand_dims")(*arguments)
 
 
-def _call_in_words(function: Callable[..., np.ndarray], shape: tuple[int, ...], *arguments: jax.Array) -> jax.Array:
+def _call_in_words(function: Callable[..., Any], shape: tuple[int, ...], *arguments: jax.Array) -> jax.Array:
     """Doubles cross as pairs of 32-bit words, since JAX rounds them on a thread where `enable_x64` is not in scope."""
 
     def on_host(*words: jax.Array) -> np.ndarray:
         found = function(*(np.array(own, order="C").view(np.float64)[..., 0] for own in words))
+        found = np.concatenate(found, axis=None, dtype=float) if isinstance(found, tuple) else found
         return np.ascontiguousarray(found)[..., None].view(np.uint32)
 
     words = (jax.lax.bitcast_convert_type(array, jnp.uint32) for array in arguments)
@@ -47,9 +52,8 @@ def call_host(function: Callable[..., Answers], program: Program, count: int, *a
     inward = [(array.shape, float if array.dtype == jnp.float64 else np.int64) for array in given]
     outward = [((count, *array.shape[1:]), array.dtype) for array in empty_answers(program, 1)]
 
-    def on_host(flat: np.ndarray) -> np.ndarray:
-        answers = function(*jax.tree.unflatten(tree, _unpacked(flat, inward)))
-        return np.concatenate([array.ravel() for array in answers], dtype=float)
+    def on_host(flat: np.ndarray) -> Answers:
+        return function(*jax.tree.unflatten(tree, _unpacked(flat, inward)))
 
     size = sum(math.prod(shape) for shape, _ in outward)
     flat = jnp.concatenate([jnp.ravel(array).astype(float) for array in given])
