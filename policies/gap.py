@@ -69,9 +69,9 @@ def measure_gap(
     else:
         cost = Estimate.of(total_costs(compiled, rule, paths, check), paths.probabilities)
         count, margin, narrowing = cost.n, 0.0, 1.0
-    size = max(abs(bound), 1e-5 * compiled.program.scales.cost)
-    estimate, expected = (cost.mean - bound) / size, compiled.definition.sign * cost.mean
-    return Gap(estimate, estimate + margin / size, confidence, expected, cost.stderr, float(narrowing), count)
+    unit = max(abs(bound), 1e-5 * compiled.program.scales.cost)
+    estimate, expected = (cost.mean - bound) / unit, compiled.definition.sign * cost.mean
+    return Gap(estimate, estimate + margin / unit, confidence, expected, cost.stderr, float(narrowing), count)
 
 
 def _margin(costs: np.ndarray, confidence: float) -> float:
