@@ -137,7 +137,7 @@ def _validation_paths(graph: Graph, scenarios: list[Place], random: dict[str, li
                     values[path, stage, fields[key]] = value
     # SDDP.jl samples a scenario until it ends by chance, where ours run to one length and are discounted.
     lengths = (nodes != ENDED).sum(axis=1)
-    is_early = ~inside(graph).is_leaf[nodes[np.arange(len(nodes)), lengths - 1]]
-    could_end = graph.discount[nodes[np.arange(len(nodes)), lengths - 1]] < 1
-    ends_at_random = (is_early & could_end).any() and (np.ptp(lengths) > 0 or not graph.is_cyclic)
+    last = nodes[np.arange(len(nodes)), lengths - 1]
+    may_be_chance = ~inside(graph).is_leaf[last] & (graph.discount[last] < 1)
+    ends_at_random = may_be_chance.any() and (np.ptp(lengths) > 0 or not graph.is_cyclic)
     return Paths(nodes, values, "validation scenarios", ends_at_random=bool(ends_at_random))

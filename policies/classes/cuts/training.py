@@ -291,11 +291,13 @@ class _Run:
             return dataclasses.replace(self.gap, confidence=self.stopping_rule.confidence)
         return self.measure_gap(self._gap_paths(n_paths), 0.95)
 
+    def _rule(self) -> Greedy:
+        return Greedy(self.compiled.program, self.passes.pool.cuts(), self.backend)
+
     def measure_gap(self, n_paths: int, confidence: float) -> Gap:
         require_count("gap_paths", n_paths, least=2)
-        rule = Greedy(self.compiled.program, self.passes.pool.cuts(), self.backend)
         start, check = self._n_gap_paths, lambda: self.budget.check(-min(1.0, self.budget.limit / 10))
-        self.gap = measure_gap(self.compiled, rule, self.bound, n_paths, confidence, self.seed, start, check)
+        self.gap = measure_gap(self.compiled, self._rule(), self.bound, n_paths, confidence, self.seed, start, check)
         self._n_gap_paths += n_paths
         return self.gap
 
@@ -313,8 +315,7 @@ class _Run:
             progress=np.column_stack([self.times, self.sign * np.array(self.bounds)]),
         )
         trials = {group: np.array(states) for group, states in self.passes.pool.trials.items()}
-        rule = Greedy(self.compiled.program, self.passes.pool.cuts(), self.backend)
-        return Policy(self.start.problem, "cuts", training, rule, trials)
+        return Policy(self.start.problem, "cuts", training, self._rule(), trials)
 
 
 CLASS = PolicyClass(train_cuts, families={"cuts": Cuts})
