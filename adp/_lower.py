@@ -13,12 +13,12 @@ from markov.graphs.graph import Graph
 from markov.graphs.outcomes import Node, Outcomes
 from markov.graphs.paths import Paths
 from markov.graphs.products import product
+from markov.graphs.risk import AVaR, Entropic, Expectation, RiskMeasure, WorstCase
 from markov.records.autoregression import Autoregression
 from markov.records.chain import InflowChain
 from markov.records.forecast import ForecastErrors
 from markov.records.record import Record
 from markov.records.states import GivenStates, KMeansStates, PCAStates, SlowIndexStates, WeightedStates
-from policies.classes.cuts.risk import AVaR, Entropic, Expectation, RiskMeasure, WorstCase
 from policies.classes.cuts.stopping import BoundStalling, CertifiedGap, PereiraPinto, Progress, StoppingRule
 from policies.classes.train import train
 from policies.estimate import Estimate

@@ -51,11 +51,20 @@ class Decision:
     water_values: np.ndarray
 
 
+class Unfinished(NamedTuple):
+    """Where a last batch of cuts began that was cut short: the counts of cuts (n_nodes,) and trials (n_groups,)."""
+
+    iterations: int
+    n_cuts: np.ndarray
+    n_trials: np.ndarray
+
+
 class Workings(NamedTuple):
     """How a policy decides; and for each branching, the states (n, n_states) at which any cuts were made."""
 
     rule: Rule
     trials: dict[int, np.ndarray]
+    unfinished: Unfinished | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +76,7 @@ class Policy:
     training: Training
     _rule: Rule
     _trials: dict[int, np.ndarray] = field(default_factory=dict)
+    _unfinished: Unfinished | None = None
 
     def __repr__(self) -> str:
         return f"Policy({self.name!r} for {self.problem.name!r})"
@@ -166,7 +176,7 @@ class Policy:
 
     @property
     def _inside(self) -> Workings:
-        return Workings(self._rule, self._trials)
+        return Workings(self._rule, self._trials, self._unfinished)
 
 
 def on_problem(policy: Policy, problem: BaseProblem) -> Policy:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self
 
 from fitting.family import ValueFunction
+from fitting.planes import Cuts
+from markov.consistency import expect
 from policies.problem.compiled import Compiled
 from policies.stage.in_numpy import solve_all
 from policies.stage.library.warm_starts import Memory
@@ -37,7 +39,8 @@ class Rule(Protocol):
 class Greedy:
     """Minimise the stage's cost plus the node's value of the outgoing state.
 
-    With a `memory`, HiGHS starts each batch where the last one ended, so ties may break by what was asked before.
+    With a `memory`, HiGHS starts each batch where the last one ended. Cuts from a file of version 1 do not break ties:
+    they are tight only along the choices that their training made, and the rule would lead them elsewhere.
     """
 
     kind: ClassVar[str] = "greedy"
@@ -46,19 +49,22 @@ class Greedy:
     values: ValueFunction
     backend: str = "auto"
     memory: Memory | None = None
+    breaks_ties: bool = True
 
     def decide(self, queries: Queries) -> Solution:
-        return solve_all(self.program, self.values, queries, self.backend, self.memory)
+        return solve_all(self.program, self.values, queries, self.backend, self.memory, self.breaks_ties)
 
     def saved(self) -> dict[str, Any]:
-        return {"backend": self.backend}
+        return {"backend": self.backend, "breaks_ties": self.breaks_ties}
 
     @classmethod
     def restored(cls, compiled: Compiled, values: ValueFunction, saved: dict[str, Any]) -> Self:
         choose_backend(compiled.program, values, saved["backend"])
-        return cls(compiled.program, values, saved["backend"])
+        breaks_ties = saved.get("breaks_ties", not isinstance(values, Cuts))
+        expect(isinstance(breaks_ties, bool), "the tie rule")
+        return cls(compiled.program, values, saved["backend"], None, breaks_ties)
 
 
 def remembering(rule: Rule) -> Rule:
     """`rule` for one sequence of batches, each of which is much like the last."""
-    return dataclasses.replace(rule, memory=Memory()) if isinstance(rule, Greedy) else rule
+    return dataclasses.replace(rule, memory=Memory()) if isinstance(rule, Greedy) and rule.memory is None else rule

@@ -30,11 +30,13 @@ adp/power/core
 adp/model
 policies/classes
 policies/classes/cuts policies/sweeps
+policies/classes/cuts/passes
 policies
 policies/work
 policies/problem
 policies/stage
 policies/stage/derivative policies/stage/library
+policies/stage/descent
 policies/stage/simplex policies/stage/interior
 policies/stage/queries
 policies/stage/program

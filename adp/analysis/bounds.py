@@ -34,7 +34,7 @@ def _optima(program: Program, parameters: np.ndarray, initial: np.ndarray, what:
     """(n,) certified optima of a program without a future, for `parameters` (n, n_parameters)."""
     zeros = np.zeros(len(parameters), dtype=int)
     queries = Queries(zeros, zeros, parameters, np.tile(initial, (len(zeros), 1)))
-    solution = solve_all(program, Planes.stack([Planes.zero(len(initial))]), queries)
+    solution = solve_all(program, Planes.stack([Planes.zero(len(initial))]), queries, breaks_ties=False)
     for status in solution.status[(solution.status > Status.FALLBACK) & (solution.status != Status.UNBOUNDED)]:
         verdict = "is infeasible" if status == Status.INFEASIBLE else "could not be certified by any solver"
         raise StageError(f"{what} {verdict}; train the policy 'cuts' to find the stage and constraints at fault")

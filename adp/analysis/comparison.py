@@ -14,8 +14,8 @@ from fitting.family import ValueFunction
 from markov.door import inside
 from markov.errors import InputError, unknown
 from markov.graphs.paths import Paths
+from markov.graphs.risk import AVaR
 from markov.handed import handed
-from policies.classes.cuts.risk import AVaR
 from policies.classes.table import DEFAULT_COMPARISON, policy_class
 from policies.classes.train import options_of, train
 from policies.estimate import Estimate

@@ -16,8 +16,8 @@ from policies.problem.compiled import Compiled
 from policies.problem.diagnosis import require_solved
 from policies.rule import Rule
 from policies.stage import linear
-from policies.stage.program.scaled import Program
-from policies.stage.program.structure import Part, Structure, Terms
+from policies.stage.program.boxed import boxed_program
+from policies.stage.program.structure import Part
 from policies.stage.queries.answers import PlaneTable, Queries, Status
 from policies.stage.solve import Solution
 from policies.walk import following
@@ -107,23 +107,11 @@ def _outgoing_price(compiled: Compiled, queries: Queries, solution: Solution) ->
     return price
 
 
-@functools.lru_cache(maxsize=8)
-def _search_program(program: Program) -> Program:
-    """A linear cost on the outgoing state, in a box. The parameters are the cost, and the lower and upper bounds."""
-    axes, scale = np.arange(program.n_states), program.state_scale
-    parts = [
-        Terms.of(part, 1.0, 0, axes, place * len(axes) + axes)
-        for place, part in enumerate((Part.COST, Part.LOWER, Part.UPPER))
-    ]
-    structure = Structure(len(axes), 2 * len(axes), np.zeros(0, dtype=bool), Terms.join(*parts))
-    return Program([structure], np.concatenate([program.scales.cost / scale, scale, scale]), 0 * scale)
-
-
 def _match(
     compiled: Compiled, parents: np.ndarray, probes: list[_Probe], prices: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where the probes' tangents come nearest to the slope `prices`, and each probe's share (n, n_probes) there."""
-    program = _search_program(compiled.program)
+    program = boxed_program(compiled.program)
     centre = probes[0].incoming
     count = len(parents)
     slopes = np.stack([own.mean_gradient for own in probes], axis=2)

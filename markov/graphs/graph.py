@@ -109,27 +109,7 @@ class Graph:
         require_count("the seed", seed, least=0)
         size = float(n_paths) * self.n_steps * (self.values.shape[1] + 4)
         limits.check_memory(f"{n_paths:,} paths", size, "use fewer, or `estimate_cost`, which keeps only statistics")
-        generator = np.random.PCG64([stream, seed])
-        generator.advance(start * self.n_steps * 2)
-        draws = np.random.Generator(generator).random((n_paths, self.n_steps, 2))
-        nodes = np.empty((n_paths, self.n_steps), dtype=int)
-        current = np.full(n_paths, self.n_nodes)
-        for step in range(self.n_steps):
-            going = (current != ENDED) & (self.transition.indptr[current + 1] > self.transition.indptr[current])
-            edges = topology.draw(self._edge_ladder, self.transition.indptr, current[going], draws[going, step, 0])
-            current = np.full(n_paths, ENDED)
-            current[going] = self.transition.indices[edges]
-            nodes[:, step] = current
-        outcomes = topology.draw(self._outcome_ladder, self.first_outcome, np.maximum(nodes, 0), draws[..., 1])
-        return Paths(nodes, self.values[outcomes], "model paths", outcomes, fields=self.fields)
-
-    @cached_property
-    def _edge_ladder(self) -> np.ndarray:
-        return topology.ladder(self.transition.data, self.transition.indptr)
-
-    @cached_property
-    def _outcome_ladder(self) -> np.ndarray:
-        return topology.ladder(self.probabilities, self.first_outcome)
+        return self._inside.sample(n_paths, self.n_steps, seed, start, stream)
 
     def all_paths(self, limit: int = 100_000) -> Paths:
         """Every path with its probability, for exact means on a small graph."""
@@ -185,6 +165,33 @@ class Topology:
     @cached_property
     def _indices(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.graph.names)}
+
+    def sample(self, n_paths: int, n_steps: int, seed: int, start: int, stream: int) -> Paths:
+        """`Graph.sample`, cut off after `n_steps`."""
+        graph, edges = self.graph, self.graph.transition
+        generator = np.random.PCG64([stream, seed])
+        generator.advance(int(start * n_steps * 2))
+        draws = np.random.Generator(generator).random((n_paths, n_steps, 2))
+        nodes, current = np.empty((n_paths, n_steps), dtype=int), np.full(n_paths, graph.n_nodes)
+        # The last place serves ENDED, which is -1.
+        n_edges = np.append(np.diff(edges.indptr), 0)
+        sole_child = np.where(n_edges == 1, np.append(edges.indices, ENDED)[edges.indptr], ENDED)
+        for step in range(n_steps):
+            nodes[:, step] = sole_child[current]
+            if (branching := np.flatnonzero(n_edges[current] > 1)).size:
+                drawn = topology.draw(self._edge_ladder, edges.indptr, current[branching], draws[branching, step, 0])
+                nodes[branching, step] = edges.indices[drawn]
+            current = nodes[:, step]
+        outcomes = topology.draw(self._outcome_ladder, graph.first_outcome, np.maximum(nodes, 0), draws[..., 1])
+        return Paths(nodes, graph.values[outcomes], "model paths", outcomes, fields=graph.fields)
+
+    @cached_property
+    def _edge_ladder(self) -> np.ndarray:
+        return topology.ladder(self.graph.transition.data, self.graph.transition.indptr)
+
+    @cached_property
+    def _outcome_ladder(self) -> np.ndarray:
+        return topology.ladder(self.graph.probabilities, self.graph.first_outcome)
 
     def sole_parent(self, node: int) -> int:
         parents = self.graph.transition[:, [node]].nonzero()[0]

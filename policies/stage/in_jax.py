@@ -62,6 +62,7 @@ def _interior_chunk(
         batched_values.evaluator(program, stack, queries.node)(primal[: program.n_states]),
         jnp.full(slots, -1, dtype=jnp.int32) if planes is None else planes,
         jnp.zeros(slots) if planes is None else -dual[program.n_rows :].T,
+        jnp.zeros(len(error)),
         jnp.where(error <= TOLERANCE, int(Status.SOLVED), int(Status.FAILED)).astype(jnp.int32),
     )
 

@@ -25,16 +25,21 @@ _NEWTON_CHUNK = 256
 
 
 def solve_all(
-    program: Program, stack: ValueFunction, queries: Queries, backend: str = "auto", memory: Memory | None = None
+    program: Program,
+    stack: ValueFunction,
+    queries: Queries,
+    backend: str = "auto",
+    memory: Memory | None = None,
+    breaks_ties: bool = True,
 ) -> Solution:
-    """Certified solutions, in NumPy. `queries.node` indexes `stack`."""
+    """Certified solutions, in NumPy. `queries.node` indexes `stack`. Whoever reads only values need not break ties."""
     backend = choose_backend(program, stack, backend)
     if isinstance(stack, Planes) and backend != "interior":
         answers = linear.solve_in_order(
-            program, PlaneTable(stack.slopes, stack.intercepts, stack.count), queries, backend, memory
+            program, PlaneTable(stack.slopes, stack.intercepts, stack.count), queries, backend, memory, breaks_ties
         )
     elif backend != "interior":
-        answers = _smooth_on_host(program, stack, queries, backend, memory)
+        answers = _smooth_on_host(program, stack, queries, backend, memory, breaks_ties)
     else:
         size = 128 if program.n_rows <= 24 else 16
         answers = _in_chunks(functools.partial(_by_interior, program), stack, queries, size)
@@ -45,14 +50,19 @@ def solve_all(
 
 
 def _smooth_on_host(
-    program: Program, stack: ValueFunction, queries: Queries, backend: str, memory: Memory | None = None
+    program: Program,
+    stack: ValueFunction,
+    queries: Queries,
+    backend: str,
+    memory: Memory | None = None,
+    breaks_ties: bool = True,
 ) -> Answers:
     if not has_closed_form(stack):
         return _in_chunks(functools.partial(_by_newton, program, backend), stack, queries, _NEWTON_CHUNK)
     nodes, members = np.unique(queries.node, return_inverse=True)
     form = closed_form(jax.tree.map(lambda leaf: np.asarray(leaf)[nodes], stack), program.n_states)
     scaled = form.in_units(program.state_scale, program.scales.cost)
-    return solve_smooth(program, scaled, queries._replace(node=members), backend, memory)
+    return solve_smooth(program, scaled, queries._replace(node=members), backend, memory, breaks_ties)
 
 
 def _in_chunks(answer: Callable[..., Answers], stack: ValueFunction, queries: Queries, size: int) -> Answers:

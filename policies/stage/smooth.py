@@ -1,31 +1,30 @@
 """Batches of stage problems under values in closed form, in NumPy: on the simplex, on HiGHS, or by Clarabel."""
 
-import itertools
-
 import numpy as np
 
 from fitting.closed_form import ClosedForm
 from policies.stage import quadratic_models
+from policies.stage.descent.batch import expand, solve_smooth_batch
+from policies.stage.descent.value import filled
 from policies.stage.library.certificate import Future
 from policies.stage.library.fallback import solve_from_nothing
 from policies.stage.library.warm_starts import Memory, solve_in_runs
-from policies.stage.linear import simplex_layout
+from policies.stage.linear import simplex_layout, spans
 from policies.stage.program.scaled import Program
 from policies.stage.queries.answers import Answers, Queries, Status, alike_in_turn, blank_unsolved, empty_answers, store
 from policies.stage.queries.threads import thread_map
-from policies.stage.simplex.batch import RUN_LENGTH
-from policies.stage.simplex.smooth_batch import expand, solve_smooth_batch
-from policies.stage.simplex.smooth_value import filled
 
 DECOMPOSED_STATES = 8
 """With more states than this, a decision takes so many vertices that Clarabel beats HiGHS (docs/performance.md)."""
 
-# Runs times rows squared, for one task of a thread.
-_TASK_WORK = 400
-
 
 def solve_smooth(
-    program: Program, form: ClosedForm, queries: Queries, backend: str, memory: Memory | None = None
+    program: Program,
+    form: ClosedForm,
+    queries: Queries,
+    backend: str,
+    memory: Memory | None = None,
+    breaks_ties: bool = True,
 ) -> Answers:
     """Certified answers under the scaled `form`, which `queries.node` indexes. Alike neighbours make it faster.
 
@@ -34,9 +33,9 @@ def solve_smooth(
     form, order = ClosedForm(*filled(form)), np.lexsort((queries.node, queries.structure))
     queries = Queries._make(array[order] for array in queries)
     if backend == "simplex":
-        answers = _by_simplex(program, form, queries)
+        answers = _by_simplex(program, form, queries, breaks_ties)
     elif backend == "highs" and program.is_linear and program.n_states <= DECOMPOSED_STATES:
-        answers = solve_in_runs(program, form, queries, memory or Memory())
+        answers = solve_in_runs(program, form, queries, memory or Memory(), breaks_ties)
     else:
         answers, backend = _by_clarabel(program, form, queries), "clarabel"
     if backend != "clarabel" and (failed := np.flatnonzero(answers.status == Status.FAILED)).size:
@@ -62,15 +61,12 @@ def solve_models(program: Program, backend: str, models: ClosedForm, queries: Qu
     return answers
 
 
-def _by_simplex(program: Program, form: ClosedForm, queries: Queries) -> Answers:
+def _by_simplex(program: Program, form: ClosedForm, queries: Queries, breaks_ties: bool) -> Answers:
     answers = empty_answers(program, count := len(queries.node))
     answers.planes.fill(-1)
     answers.shares.fill(0)
-    arguments = simplex_layout(program, False), form, queries, answers
-    size = RUN_LENGTH * (1 + _TASK_WORK // program.n_rows**2)
-    thread_map(
-        lambda span: solve_smooth_batch(*arguments, *span), list(itertools.pairwise([*range(0, count, size), count]))
-    )
+    arguments = simplex_layout(program, False, breaks_ties), form, queries, answers
+    thread_map(lambda span: solve_smooth_batch(*arguments, *span), spans(program, count))
     return answers
 
 

@@ -183,7 +183,7 @@ class Sweeper:
             on_the_way()
             queries = self.compiled.outcome_queries(outcomes[part], states[part])
             local = queries._replace(node=np.searchsorted(children, queries.node))
-            solution = solve_all(self.compiled.program, stack, local, self.backend, self._memory)
+            solution = solve_all(self.compiled.program, stack, local, self.backend, self._memory, breaks_ties=False)
             results[part], status[part] = np.column_stack([solution.value, solution.gradient]), solution.status
             self.stage_solves += len(part)
             self.fallbacks += int((solution.status == Status.FALLBACK).sum())

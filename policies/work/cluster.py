@@ -2,18 +2,10 @@
 
 import contextlib
 import copy
-import functools
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-import numpy as np
-
 from markov.errors import InputError
-from policies.stage import linear
-from policies.stage.library.warm_starts import Memory, solve_in_runs, solve_run
-from policies.stage.program.scaled import Program
-from policies.stage.queries.answers import Answers, PlaneTable, Queries
 from policies.work.progress import report
 
 Shared = TypeVar("Shared")
@@ -85,29 +77,14 @@ def map_tasks(
     return [results[index] for index in range(len(tasks))]
 
 
-def remote_solver(client: Any, program: Program, backend: str) -> Callable[[PlaneTable, Queries, Memory], Answers]:
-    """`linear.solve_planes` on workers. A batch is split as it is for threads, so the answers are the same."""
-    parcel = _share(client, program)
+class Workers:
+    """A cluster that holds one `shared` argument, for many rounds of tasks."""
 
-    def remotely(function: Callable, tasks: Sequence[Any]) -> list[Any]:
-        futures = [client.submit(_run, function, parcel, _Parcel(task), pure=False) for task in tasks]
-        return [result.content for result in client.gather(futures)]
+    def __init__(self, client: Any, shared: Any) -> None:
+        self._client, self._shared = client, _share(client, shared)
+        self.n_threads = max(sum(client.nthreads().values()), 1)
 
-    def solve(table: PlaneTable, queries: Queries, memory: Memory) -> Answers:
-        if backend == "highs":
-            return solve_in_runs(program, table, queries, memory, functools.partial(remotely, solve_run))
-        tasks = []
-        for start, stop in itertools.pairwise(linear.cold_starts(queries)):
-            node = queries.node[start]
-            part = Queries._make(array[start:stop] for array in queries)
-            used = slice(table.count[node])
-            own = PlaneTable(table.slopes[[node], :, used], table.intercepts[[node], used], table.count[[node]])
-            tasks.append((own, part._replace(node=0 * part.node)))
-        return Answers._make(map(np.concatenate, zip(*remotely(_by_simplex, tasks))))
-
-    return solve
-
-
-def _by_simplex(program: Program, task: tuple[PlaneTable, Queries]) -> Answers:
-    table, queries = ([np.array(array, order="C") for array in own] for own in task)
-    return linear.solve_planes(program, PlaneTable(*table), Queries(*queries), "simplex")
+    def map(self, function: Callable[[Any, Task], Result], tasks: Sequence[Task]) -> list[Result]:
+        """`function(shared, task)` of each task, in order."""
+        futures = [self._client.submit(_run, function, self._shared, _Parcel(task), pure=False) for task in tasks]
+        return [result.content for result in self._client.gather(futures)]

@@ -15,13 +15,13 @@ from markov.door import inside
 from markov.errors import InputError
 from markov.handed import PathLike
 from policies.classes.table import CLASSES, policy_class
-from policies.policy import Policy, on_problem
+from policies.policy import Policy, Unfinished, on_problem
 from policies.problem.base import BaseProblem, problem_of
 from policies.problem.compiled import Compiled
 from policies.rule import Greedy, Rule
 from policies.work.record import Gap, Training
 
-FORMAT, VERSION = "jax-adp policy", 1
+FORMAT, VERSION = "jax-adp policy", 2
 
 
 def _families() -> dict[str, type[ValueFunction]]:
@@ -29,7 +29,7 @@ def _families() -> dict[str, type[ValueFunction]]:
 
 
 def save_policy(policy: Policy, path: PathLike) -> None:
-    trials = inside(policy).trials
+    _, trials, unfinished = inside(policy)
     parents = [int(inside(policy.problem).topology.branchings.groups[group].parents[0]) for group in trials]
     write_archive(
         path,
@@ -42,6 +42,7 @@ def save_policy(policy: Policy, path: PathLike) -> None:
             "rule": _encode_rule(inside(policy).rule),
             "trial_nodes": np.repeat(np.array(parents, dtype=int), [len(states) for states in trials.values()]),
             "trial_states": np.vstack([np.empty((0, policy.problem.program.n_states)), *trials.values()]),
+            "unfinished": unfinished and dict(zip(unfinished._fields, unfinished)),
         },
     )
 
@@ -71,7 +72,19 @@ def load_policy(path: PathLike, problem: BaseProblem | None = None, *, family: V
             _decode_rule(tree["rule"], inside(own), family),
             trials,
         )
+        if tree.get("unfinished") is not None:
+            policy = dataclasses.replace(policy, _unfinished=_decode_unfinished(tree["unfinished"], policy))
     return policy if problem is None else on_problem(policy, problem)
+
+
+def _decode_unfinished(tree: Tree, policy: Policy) -> Unfinished:
+    unfinished, compiled, what = Unfinished(**tree), inside(policy.problem), "the unfinished batch"
+    expect(type(unfinished.iterations) is int and 0 < unfinished.iterations < len(policy.training.progress), what)
+    n_cuts = shaped(unfinished.n_cuts, (compiled.graph.n_nodes,), what)
+    n_trials = shaped(unfinished.n_trials, (len(compiled.topology.branchings.groups),), what)
+    expect(isinstance(policy.values, Planes) and n_cuts.dtype.kind == n_trials.dtype.kind == "i", what)
+    expect(((n_cuts >= 1) & (n_cuts <= policy.values.count)).all() and n_trials.min() >= 0, what)  # type: ignore[attr-defined]
+    return unfinished
 
 
 def _decode_training(tree: Tree) -> Training:

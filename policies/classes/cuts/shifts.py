@@ -5,13 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fitting.planes import Cuts
-from markov.graphs.paths import Stream
-from policies.classes.cuts.passes import Passes
-from policies.classes.cuts.pool import CutPool
-from policies.classes.cuts.risk import NestedRisk
+from markov.graphs.paths import ENDED, Stream
+from markov.graphs.risk import NestedRisk
+from policies.classes.cuts.passes import tangents
+from policies.classes.cuts.passes.backward import Cutter
+from policies.classes.cuts.passes.forward import follow
+from policies.classes.cuts.passes.pool import CutPool
 from policies.problem.compiled import Compiled
+from policies.rule import Greedy
 from policies.stage import linear
-from policies.stage.queries.answers import Answers, Queries
+from policies.stage.queries.answers import Queries
 from policies.stage.solve import Solution, unscale
 
 _MOST_ITERATIONS = 500
@@ -34,14 +37,16 @@ def design_gradient(compiled: Compiled, queries: Queries, solution: Solution) ->
     return gradient
 
 
-class _ShiftingPasses(Passes):
+class _ShiftingCutter(Cutter):
     """Cuts with one more slope for each design quantity, which the solvers never read."""
 
-    def _results(self, queries: Queries, answers: Answers) -> np.ndarray:
-        own = design_gradient(self.compiled, queries, unscale(self.program, queries.structure, answers))
-        moved = self.pool.table.slopes[queries.node[:, None], self.program.n_states :, answers.planes]
+    def _tangents(self, outcomes: Queries, states: np.ndarray) -> tangents.Tangents:
+        program, table, (queries, place) = self.program, self.pool.table, tangents.at_states(outcomes, states)
+        answers = linear.solve_planes(program, table, queries, self.backend, self.memory, breaks_ties=False)
+        own = design_gradient(self.compiled, queries, unscale(program, queries.structure, answers))
+        moved = table.slopes[queries.node[:, None], program.n_states :, answers.planes]
         inherited = np.einsum("qp,qpd->qd", answers.shares * (answers.planes >= 0), moved)
-        return np.hstack([super()._results(queries, answers), own + inherited])
+        return tangents.arranged(np.hstack([tangents.results_of(program, answers), own + inherited]), answers, place)
 
 
 class Shifted(NamedTuple):
@@ -57,16 +62,24 @@ def cuts_with_shifts(compiled: Compiled, cuts: Cuts, trials: dict[int, np.ndarra
     """The cuts made again at their trial states; and with a `target`, more until their bound has reached it again."""
     n_states, n_design = len(compiled.initial), len(compiled.definition.design)
     floor = Cuts(np.zeros((len(cuts.count), n_states + n_design, 1)), cuts.intercepts[:, :1], np.ones_like(cuts.count))
-    passes = _ShiftingPasses(
-        compiled, CutPool(floor, {}), NestedRisk(None, compiled.graph), linear.linear_backend(compiled.program)
-    )
-    passes.compiled_pass = None
-    passes.recut({group: list(states) for group, states in trials.items()})
+    backend = linear.linear_backend(compiled.program)
+    cutter = _ShiftingCutter(compiled, CutPool(floor, {}), NestedRisk(None, compiled.graph), backend)
+    cutter.recut(trials)
     for count in range(0 if target is None else _MOST_ITERATIONS):
-        if passes.bound() >= target - 1e-9 * abs(target):  # type: ignore[operator, arg-type]
+        if cutter.bound() >= target - 1e-9 * abs(target):  # type: ignore[operator, arg-type]
             break
         path = compiled.graph.sample(1, start=count, stream=Stream.TRAINING)
-        passes.backward(path, passes.forward(path)[0], 1)
-    wide, first = passes.pool.cuts(), passes.tree.groups[-1].weights[0] @ passes.first_results()
-    narrow = Cuts(wide.slopes[:, :n_states].copy(), wide.intercepts, wide.count)
-    return Shifted(narrow, np.asarray(wide.slopes[:, n_states:]), first[0], first[1 + n_states :])
+        states = follow(
+            compiled, Greedy(compiled.program, _narrow(cutter, n_states), backend), path, cutter.check
+        ).states
+        for step in reversed(range(np.count_nonzero(path.nodes != ENDED))):
+            if (group := compiled.branchings.group[path.nodes[0, step]]) >= 0:
+                cutter.cut(group.item(), states[:, step], path.nodes[:, step])
+    first = cutter.tree.groups[-1].weights[0] @ cutter.first_results()
+    shifts = np.asarray(cutter.pool.cuts().slopes[:, n_states:])
+    return Shifted(_narrow(cutter, n_states), shifts, first[0], first[1 + n_states :])
+
+
+def _narrow(cutter: Cutter, n_states: int) -> Cuts:
+    wide = cutter.pool.cuts()
+    return Cuts(wide.slopes[:, :n_states].copy(), wide.intercepts, wide.count)

@@ -6,7 +6,7 @@ import numpy as np
 
 from policies.stage.program.scaled import Data, Program
 from policies.stage.queries.answers import TOLERANCE, Answers, PlaneTable, Status, n_slots
-from policies.stage.queries.optimality import optimality_error
+from policies.stage.queries.optimality import duality_gap, optimality_error
 
 
 class Future(NamedTuple):
@@ -80,5 +80,6 @@ def certified(program: Program, structure: int, data: Data, future: Future, atte
         heights.max() + bend @ point[:n_states] / 2,
         np.pad(attempt.planes[active], padding, constant_values=-1),
         np.pad(shares[active], padding),
+        abs(slack_gap) + duality_gap(np, np.sum, point, (data.lower, data.upper), dual, residual + slack, reduced),
         Status.SOLVED,
     )

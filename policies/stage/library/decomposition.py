@@ -9,14 +9,14 @@ import functools
 import numpy as np
 
 from fitting.closed_form import ClosedForm
+from policies.stage.descent.batch import expand, solve_smooth_batch
 from policies.stage.library.certificate import Future, certified
 from policies.stage.library.highs import WarmModel
 from policies.stage.program.scaled import Data, Program
 from policies.stage.program.scaling import Scales
 from policies.stage.program.structure import Part, Structure, Terms
 from policies.stage.queries.answers import TOLERANCE, Answers, Queries, Status, empty_answers
-from policies.stage.simplex.layout import lay_out
-from policies.stage.simplex.smooth_batch import expand, solve_smooth_batch
+from policies.stage.simplex.layout import DUAL_TOLERANCE, Layout, lay_out
 
 # The outgoing state stays within this multiple of the incoming one's size, so that no vertex lies at infinity.
 _REACH = 1e3
@@ -24,7 +24,7 @@ _AIM = 1e-2 * TOLERANCE
 
 
 @functools.cache
-def _mixing_program(n_states: int, n_vertices: int) -> tuple[Program, tuple]:
+def _mixing_program(n_states: int, n_vertices: int) -> tuple[Program, Layout]:
     """Outgoing is incoming plus a mixture of offsets. The parameters are each vertex's offset and cost, in turn."""
     axes, weights = np.arange(n_states), 2 * n_states + np.arange(n_vertices)
     sources = np.arange(n_vertices * (n_states + 1)).reshape(n_vertices, -1)
@@ -40,7 +40,7 @@ def _mixing_program(n_states: int, n_vertices: int) -> tuple[Program, tuple]:
     structure = Structure(n_states, 2 * n_states + n_vertices, np.zeros(n_states + 1, dtype=bool), terms)
     ones = Scales(np.ones((1, structure.n_rows)), np.ones((1, structure.n_columns)), 1.0)
     program = Program([structure], np.ones(sources.size), np.zeros(n_states), ones)
-    return program, tuple(lay_out(program, has_planes=False))
+    return program, lay_out(program, has_planes=False, breaks_ties=False)
 
 
 def _best_weights(form: ClosedForm, member: int, states: np.ndarray, costs: np.ndarray) -> np.ndarray:
@@ -63,7 +63,7 @@ def _boxed(program: Program, data: Data) -> Data:
     return data._replace(lower=lower, upper=upper)
 
 
-def decompose(model: WarmModel, data: Data, form: ClosedForm, member: int) -> Answers | None:
+def decompose(model: WarmModel, data: Data, form: ClosedForm, member: int, breaks_ties: bool) -> Answers | None:
     """A certified answer under the scaled and `filled` value `member`, or None."""
     program, n_states = model.program, model.program.n_states
     boxed, nothing = _boxed(program, data), Future.zero(n_states)
@@ -90,5 +90,15 @@ def decompose(model: WarmModel, data: Data, form: ClosedForm, member: int) -> An
             point = attempt.primal
         height, gradient, _ = expand(form, member, point[:n_states])
     assert point is not None
+    if breaks_ties:
+        is_bent = np.pad(
+            expand(form, member, point[:n_states])[2].diagonal() > DUAL_TOLERANCE, (0, len(cost) - n_states)
+        )
+        lower, upper = (np.where(is_bent, point, own) for own in (boxed.lower, boxed.upper))
+        model.update(boxed._replace(cost=cost, lower=lower, upper=upper))
+        if (settled := model.break_ties(nothing, model.solve(nothing))).status != Status.SOLVED:
+            return None
+        point = settled.primal
+        height, gradient, _ = expand(form, member, point[:n_states])
     tangent = Future(gradient[None], np.array([height - gradient @ point[:n_states]]))
     return certified(program, model.structure, data, tangent, attempt._replace(primal=point))

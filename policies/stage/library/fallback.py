@@ -32,7 +32,7 @@ def solve_from_nothing(program: Program, structure: int, data: Data, future: Fut
         if reasons in ([Status.INFEASIBLE] * 2, [Status.UNBOUNDED] * 2):
             break
     reason = next((status for status in reasons if status in (Status.INFEASIBLE, Status.UNBOUNDED)), Status.FAILED)
-    return Answers(np.nan, np.nan, np.nan, np.nan, np.nan, -1, np.nan, reason)
+    return Answers(np.nan, np.nan, np.nan, np.nan, np.nan, -1, np.nan, np.nan, reason)
 
 
 def solve_plain(program: Program, structure: int, data: Data) -> tuple[Status, np.ndarray]:

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from policies.stage.library.certificate import Attempt, Future
 from policies.stage.program.scaled import Data, Program
+from policies.stage.program.ties import tie_weights
 from policies.stage.queries.answers import Status
 
 BARRIER_ROWS = 30_000
@@ -168,3 +169,32 @@ class WarmModel:
                 return Attempt(status, primal[:-1], dual[:n_rows], np.array(self.planes), -dual[n_rows:])
             self._add_planes(future, violated[np.argsort(-excess[violated])[:_PLANES_A_ROUND]])
         return Attempt(Status.FAILED)
+
+    def break_ties(self, future: Future, optimum: Attempt) -> Attempt:
+        """Just after `solve` gave `optimum`: the point that the tie rule picks, with the same duals."""
+        # The interior point starts from nothing, so its answer depends on nothing else anyway.
+        if optimum.status != Status.SOLVED or self.program.n_rows > BARRIER_ROWS:
+            return optimum
+        highs, data, solution = self.highs, self.data, self.highs.getSolution()
+        is_open = np.concatenate([data.lower < data.upper, [True], self.program.is_inequality[self.structure]])
+        is_open = np.pad(is_open, (0, len(self.planes)), constant_values=True)
+        is_held = is_open & (np.abs(np.append(solution.col_dual, solution.row_dual)) > 1e-9)
+        basic, width = highs.getBasicVariables()[1], len(data.cost) + 1
+        is_open[np.where(basic < 0, width - 1 - basic, basic)] = False
+        if not (is_open & ~is_held).any():
+            return optimum
+        columns, rows = np.flatnonzero(is_held[: width - 1]), np.flatnonzero(is_held[width:])
+        sides = np.append(data.rhs, -future.intercepts[self.planes])[rows]
+        highs.changeColsBounds(len(columns), columns, optimum.primal[columns], optimum.primal[columns])
+        highs.changeRowsBounds(len(rows), rows, sides, sides)
+        highs.changeColsCost(width, np.arange(width), np.append(self._tie_costs(), 0.0))
+        settled = self.solve(future)
+        highs.changeColsBounds(len(columns), columns, data.lower[columns], data.upper[columns])
+        highs.changeRowsBounds(len(rows), rows, np.full(len(rows), -np.inf), sides)
+        highs.changeColsCost(width, np.arange(width), np.append(data.cost, 1.0))
+        return optimum._replace(primal=settled.primal) if settled.status == Status.SOLVED else Attempt(Status.FAILED)
+
+    def _tie_costs(self) -> np.ndarray:
+        program = self.program
+        columns, slacks = (own[self.structure] for own in tie_weights(program))
+        return columns - np.bincount(program.columns, slacks[program.rows] * self.data.matrix, program.n_columns)

@@ -29,6 +29,7 @@ class Run(NamedTuple):
     future: Future
     queries: Queries
     start: Start | None
+    breaks_ties: bool
     smooth: ClosedForm | None = None
 
 
@@ -68,9 +69,11 @@ def solve_run(program: Program, run: Run, idle: list[tuple[Future, WarmModel]] |
             if run.start and not is_ready:
                 model.begin_from(run.start, run.future)
             if run.smooth is None:
-                answer = certified(program, structure, data, run.future, model.solve(run.future))
+                attempt = model.solve(run.future)
+                attempt = model.break_ties(run.future, attempt) if run.breaks_ties else attempt
+                answer = certified(program, structure, data, run.future, attempt)
             else:
-                answer = decompose(model, data, run.smooth, run.queries.node[index])
+                answer = decompose(model, data, run.smooth, run.queries.node[index], run.breaks_ties)
         model, is_ready = model if answer else None, True
         if answer is None and run.smooth is not None:
             answers.status[index] = Status.FAILED
@@ -83,13 +86,13 @@ def solve_run(program: Program, run: Run, idle: list[tuple[Future, WarmModel]] |
 
 
 def solve_in_runs(
-    program: Program, table: Table, queries: Queries, memory: Memory, run_all: RunAll | None = None
+    program: Program, table: Table, queries: Queries, memory: Memory, breaks_ties: bool, run_all: RunAll | None = None
 ) -> Answers:
     """Answers to `queries`, of which those of one node should be adjacent. Under a smooth value some may be FAILED."""
     answers = empty_answers(program, len(queries.node))
 
     def solve(spans: list[tuple[int, int]]) -> None:
-        runs = [_run(program, table, queries, memory, *span) for span in spans]
+        runs = [_run(program, table, queries, memory, breaks_ties, *span) for span in spans]
         if len(queries.node) == 1:
             finished = [solve_run(program, run, memory.models) for run in runs]
         else:
@@ -117,10 +120,12 @@ def _spans(first: int, stop: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise(np.unique(np.linspace(first, stop, count + 1).astype(int)).tolist()))
 
 
-def _run(program: Program, table: Table, queries: Queries, memory: Memory, first: int, stop: int) -> Run:
+def _run(
+    program: Program, table: Table, queries: Queries, memory: Memory, breaks_ties: bool, first: int, stop: int
+) -> Run:
     node = queries.node[first]
     own = Queries._make(array[first:stop] for array in queries)
     start = memory.start(node, queries.structure[first])
     if isinstance(table, ClosedForm):
-        return Run(Future.zero(program.n_states), own, start, table)
-    return Run(Future.of(program, table, node), own, start)
+        return Run(Future.zero(program.n_states), own, start, breaks_ties, table)
+    return Run(Future.of(program, table, node), own, start, breaks_ties)

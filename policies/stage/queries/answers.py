@@ -52,6 +52,8 @@ class Answers(NamedTuple):
         (n,) the stage's cost, and the value function at the outgoing state.
     planes, shares
         (n, n_states + 2) the planes that may be active, or -1, and their multipliers, which sum to one.
+    doubt
+        (n,) the duality gap. Less this, the value supports a valid cut, however large the numbers that were rounded.
     """
 
     primal: Any
@@ -61,6 +63,7 @@ class Answers(NamedTuple):
     future: Any
     planes: Any
     shares: Any
+    doubt: Any
     status: Any
 
 
@@ -79,16 +82,19 @@ def n_slots(n_states: int) -> int:
     return n_states + 2
 
 
-def empty_answers(program: Program, count: int) -> Answers:
-    columns, slots = (count, program.n_columns), (count, n_slots(program.n_states))
+def empty_answers(program: Program, count: int, is_brief: bool = False) -> Answers:
+    """Brief answers have room only for the states' columns, and for no duals."""
+    columns = count, 2 * program.n_states if is_brief else program.n_columns
+    slots = count, n_slots(program.n_states)
     return Answers(
         np.empty(columns),
         np.empty(columns),
-        np.empty((count, program.n_rows)),
+        np.empty((count, 0 if is_brief else program.n_rows)),
         np.empty(count),
         np.empty(count),
         np.empty(slots, dtype=np.int32),
         np.empty(slots),
+        np.empty(count),
         np.empty(count, dtype=np.int32),
     )
 
@@ -100,6 +106,6 @@ def blank_unsolved(answers: Answers) -> None:
 
 def store(answers: Answers, index: Any, answer: Answers, is_fallback: bool = False) -> None:
     for array, value in zip(answers, answer):
-        array[index] = value
+        array[index] = value[..., : array.shape[1]] if array.ndim == 2 and np.ndim(value) else value
     if is_fallback and answer.status == Status.SOLVED:
         answers.status[index] = Status.FALLBACK

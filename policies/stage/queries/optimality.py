@@ -3,6 +3,21 @@
 from typing import Any
 
 
+def _room(xp: Any, point: Any, bounds: tuple[Any, Any], reduced: Any) -> tuple[Any, Any]:
+    """How far each column could go with gain, and whether that bound is near.
+
+    Against a far or missing bound, a reduced cost is judged as a dual residual, not by its product with the room.
+    """
+    room = xp.where(reduced > 0, point - bounds[0], bounds[1] - point)
+    return room, room < 1e3 * (1 + xp.abs(point))
+
+
+def duality_gap(xp: Any, total: Any, point: Any, bounds: tuple, dual: Any, residual: Any, reduced: Any) -> Any:
+    """How far the objective at `point` may be above the bound that `dual` proves."""
+    room, is_near = _room(xp, point, bounds, reduced)
+    return total(xp.abs(reduced) * xp.where(is_near, room, 0.0)) + xp.abs(total(dual * residual))
+
+
 def optimality_error(
     xp: Any,
     reductions: tuple[Any, Any],
@@ -27,10 +42,7 @@ def optimality_error(
     (total, largest) = reductions
     (residual, row_size) = rows
     (reduced, column_size) = columns
-    room = xp.where(reduced > 0, point - bounds[0], bounds[1] - point)
-    # Against a far or missing bound, a reduced cost is judged as a dual residual, not by its product with the room.
-    is_near = room < 1e3 * (1 + xp.abs(point))
-    wrong_sign = xp.where(is_near, 0.0, xp.abs(reduced) / (1 + column_size))
-    gap = total(xp.abs(reduced) * xp.where(is_near, room, 0.0)) + xp.abs(total(dual * residual))
+    wrong_sign = xp.where(_room(xp, point, bounds, reduced)[1], 0.0, xp.abs(reduced) / (1 + column_size))
+    gap = duality_gap(xp, total, point, bounds, dual, residual, reduced)
     infeasibility = xp.maximum(largest(xp.abs(residual) / (1 + row_size)), largest(wrong_sign))
     return xp.maximum(infeasibility, gap / (1 + total(xp.abs(gradient * point))))

@@ -15,6 +15,7 @@ from policies.stage.simplex.layout import (
     Problem,
     Scratch,
     kernel,
+    shared_kernel,
 )
 
 FAR = 1e6
@@ -25,8 +26,8 @@ _SHORT = 32
 
 @kernel
 def set_slack_basis(layout: Layout, basis: Basis) -> None:
-    for position in range(len(basis.basic)):
-        for row in range(len(basis.basic)):
+    for position in range(basis.height[0]):
+        for row in range(basis.height[0]):
             basis.inverse[position, row] = row == position
         basis.basic[position], basis.norms[position] = layout.n_columns + 1 + position, 1.0
 
@@ -34,11 +35,12 @@ def set_slack_basis(layout: Layout, basis: Basis) -> None:
 @kernel
 def transform_column(layout: Layout, problem: Problem, basis: Basis, column: int, out: np.ndarray) -> None:
     """`out = inverse @ matrix[:, column]`."""
-    for position in range(len(out)):
+    height = basis.height[0]
+    for position in range(height):
         out[position] = 0.0
     for k in range(layout.column_start[column], layout.column_start[column + 1]):
         row, entry = layout.column_row[k], problem.entries[layout.column_entry[k]]
-        for position in range(len(out)):
+        for position in range(height if np.int64(row) < height and entry != 0.0 else 0):
             out[position] += basis.inverse[position, row] * entry
 
 
@@ -67,12 +69,12 @@ def _span(values: np.ndarray) -> tuple[int, int]:
 @kernel
 def exchange(basis: Basis, position: int, entering: int, column: np.ndarray) -> None:
     """Make `entering`, whose transformed column is `column`, basic at `position`."""
-    own, scale = basis.inverse[position], 1.0 / column[position]
+    own, scale = basis.inverse[position, : basis.height[0]], 1.0 / column[position]
     first, stop = _span(own)
     pivot_row = own[first:stop]
     for row in range(len(pivot_row)):
         pivot_row[row] *= scale
-    for other in range(len(column)):
+    for other in range(basis.height[0]):
         factor = column[other]
         if other != position and abs(factor) > 1e-15:
             changed, basis.norms[other] = basis.inverse[other, first:stop], 0.0
@@ -91,7 +93,7 @@ def refactor(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch) -
         if basis.side[column] == BASIC:
             transform_column(layout, problem, basis, column, scratch.pivot_column)
             best, size = np.int64(-1), PIVOT_TOLERANCE
-            for position in range(len(basis.basic)):
+            for position in range(basis.height[0]):
                 if basis.side[basis.basic[position]] != BASIC and abs(scratch.pivot_column[position]) > size:
                     best, size = position, abs(scratch.pivot_column[position])  # type: ignore[assignment]
             if best < 0:
@@ -100,28 +102,35 @@ def refactor(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch) -
     return True
 
 
-@kernel
-def compute_reduced_costs(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch) -> None:
-    duals = scratch.residual
+@shared_kernel
+def reduce_costs(
+    layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, costs: np.ndarray, out: np.ndarray
+) -> None:
+    """`out` becomes the reduced form of `costs`."""
+    duals = scratch.residual[: basis.height[0]]
     for row in range(len(duals)):
         duals[row] = 0.0
     for position in range(len(duals)):
-        cost = problem.cost[basis.basic[position]]
+        cost = costs[basis.basic[position]]
         if cost != 0.0:
             for row in range(len(duals)):
                 duals[row] += cost * basis.inverse[position, row]
-    for column in range(len(basis.reduced)):
-        basis.reduced[column] = problem.cost[column]
-    subtract_rows(layout, problem, duals, basis.reduced)
+    for column in range(len(out)):
+        out[column] = costs[column]
+    subtract_rows(layout, problem, duals, out)
 
 
 @kernel
 def place_nonbasic(problem: Problem, basis: Basis) -> None:
-    """Put each nonbasic column on the bound that its reduced cost calls for, which makes any basis dual feasible."""
+    """Put each nonbasic column on the bound that its reduced cost calls for, or else its leaning.
+
+    That makes any basis dual feasible.
+    """
     sides, point, costs, lowers, uppers = basis.side, basis.point, basis.reduced, problem.lower, problem.upper
     # Selections in place of branches let this loop vectorise.
     for column in range(len(sides)):
         side, reduced, lower, upper = sides[column], costs[column], lowers[column], uppers[column]
+        reduced = reduced if abs(reduced) > DUAL_TOLERANCE else basis.leaning[column]
         has_lower, has_upper = lower > -np.inf, upper < np.inf
         resting = AT_UPPER if has_upper & ((side == AT_UPPER) | (not has_lower)) else AT_LOWER if has_lower else FREE
         moved = AT_LOWER if reduced > DUAL_TOLERANCE else AT_UPPER if reduced < -DUAL_TOLERANCE else resting
@@ -135,9 +144,9 @@ def place_nonbasic(problem: Problem, basis: Basis) -> None:
 @kernel
 def absorb(basis: Basis, residual: np.ndarray) -> None:
     """Move the basic columns to make up for `residual = rhs - matrix @ point`."""
-    first, stop = _span(residual)
+    first, stop = _span(residual[: basis.height[0]])
     used = residual[first:stop]
-    for position in range(len(residual)):
+    for position in range(basis.height[0]):
         change, own = 0.0, basis.inverse[position, first:stop]
         for row in range(len(used)):
             change += own[row] * used[row]
@@ -147,7 +156,7 @@ def absorb(basis: Basis, residual: np.ndarray) -> None:
 @kernel
 def restore_rows(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch) -> None:
     """Satisfy the rows again after the data changed. It is also a step of iterative refinement."""
-    for row in range(len(problem.rhs)):
+    for row in range(basis.height[0]):
         residual = problem.rhs[row]
         for k in range(layout.row_start[row], layout.row_start[row + 1]):
             residual -= problem.entries[k] * basis.point[layout.row_column[k]]

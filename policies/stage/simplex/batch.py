@@ -1,6 +1,7 @@
 """Solve a batch of stage problems, each from the basis of the one before."""
 
 import hashlib
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,16 @@ import numpy as np
 from policies.stage.program.compiling import cached
 from policies.stage.queries.answers import TOLERANCE, Answers, PlaneTable, Queries, Status
 from policies.stage.simplex.basis import (
-    compute_reduced_costs,
     exchange,
     place_nonbasic,
+    reduce_costs,
     refactor,
     restore_rows,
     set_slack_basis,
     transform_column,
 )
 from policies.stage.simplex.certificate import certify, is_infeasible
+from policies.stage.simplex.cutting import Sequel, close_step
 from policies.stage.simplex.layout import (
     AT_LOWER,
     BASIC,
@@ -35,10 +37,14 @@ from policies.stage.simplex.layout import (
     kernel,
 )
 from policies.stage.simplex.pivot import choose_leaving, pivot
-from policies.stage.simplex.slots import admit_plane, highest_plane, write_slot
-
-RUN_LENGTH = 128
-"""The basis is dropped at every multiple of this index, so that threads can split a batch without changing it."""
+from policies.stage.simplex.slots import (
+    RETIRED,
+    admit_plane,
+    highest_plane,
+    rests_on_retired,
+    retire_planes,
+    write_slot,
+)
 
 EVERYTHING = INVERSE + 1
 AIM = 1e-2 * TOLERANCE
@@ -87,6 +93,7 @@ def load_afresh(layout: Layout, problem: Problem, basis: Basis, queries: Queries
     for column in range(len(basis.side)):
         basis.side[column] = BASIC if column > layout.n_columns else AT_LOWER
         basis.point[column] = 0.0
+    basis.height[0] = min(layout.n_rows + 1, len(basis.basic))
     set_slack_basis(layout, basis)
 
 
@@ -97,7 +104,7 @@ def _start_cold(
     """The slack basis, but with the epigraph on the plane that is highest at the incoming state."""
     load_afresh(layout, problem, basis, queries, index)
     for slot in range(len(problem.slot_plane)):
-        problem.slot_plane[slot] = -1
+        problem.slot_plane[slot] = RETIRED
     plane, _ = highest_plane(layout, table, queries.node[index], problem.lower[layout.n_states :], scratch.heights)
     write_slot(layout, problem, table, queries.node[index], plane, np.int64(0))
     basis.side[basis.basic[layout.n_rows]] = AT_LOWER
@@ -114,7 +121,7 @@ def _iterate(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, t
             plane, height = highest_plane(layout, table, node, basis.point, scratch.heights)
             if height - basis.point[layout.n_columns] <= 2 * PRIMAL_TOLERANCE + 1e-11 * abs(height):
                 return height
-            for slot in range(len(problem.slot_plane)):
+            for slot in range(basis.height[0] - layout.n_rows):
                 # Only rounding can violate a plane that already has a row; the certificate decides whether it matters.
                 if problem.slot_plane[slot] == plane:
                     return height
@@ -125,77 +132,88 @@ def _iterate(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, t
 
 
 @kernel
-def _solve_range(
-    layout: Layout,
-    problem: Problem,
-    basis: Basis,
-    scratch: Scratch,
-    table: PlaneTable,
-    queries: Queries,
-    answers: Answers,
-    start: int,
-    stop: int,
-    stride: int,
-) -> int:
-    n_failed = 0
+def _solve_loaded(
+    layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, table: PlaneTable, node: int, spoiled: int
+) -> float:
+    """The optimum from the present basis. Returns the value function there, or NaN on giving up."""
+    if spoiled >= DUALS:
+        reduce_costs(layout, problem, basis, scratch, problem.cost, basis.reduced)
+    if spoiled >= INVERSE and layout.breaks_ties:
+        reduce_costs(layout, problem, basis, scratch, problem.tie_weights, basis.leaning)
+    place_nonbasic(problem, basis)
+    height = 0.0
+    # New duals may send columns far out and back, so a second round refines away the rounding.
+    for _ in range(2 if spoiled >= DUALS else 1):
+        if not np.isnan(height):
+            restore_rows(layout, problem, basis, scratch)
+            height = _iterate(layout, problem, basis, scratch, table, node)
+    return height
+
+
+def _solve_range(given: tuple, memory: tuple, start: int, stop: int) -> int:
+    layout, table, queries, answers = Layout(*given[0]), PlaneTable(*given[1]), Queries(*given[2]), Answers(*given[3])
+    problem, basis, scratch = Problem(*memory[0]), Basis(*memory[1]), Scratch(*memory[2])
+    sequel, n_failed = Sequel(*given[4]), 0
     for index in range(start, stop):
         node = queries.node[index]
-        is_warm = (
-            index > start
-            and answers.status[index - 1] == SOLVED
-            and index % RUN_LENGTH != 0
-            and node == queries.node[index - 1]
-        )
+        is_warm = index > start and answers.status[index - 1] == SOLVED
         is_warm = is_warm and queries.structure[index] == queries.structure[index - 1]
+        if is_warm and node != queries.node[index - 1]:
+            retire_planes(layout, problem, basis, highest_plane(layout, table, node, basis.point, scratch.heights)[1])
         spoiled = load(layout, problem, queries, index) if is_warm else EVERYTHING
         # A doubtful answer is polished from a fresh inverse, then sought from a cold start, then polished again.
         for attempt in range(4):
             if spoiled == EVERYTHING or (spoiled == INVERSE and not refactor(layout, problem, basis, scratch)):
                 _start_cold(layout, problem, basis, scratch, table, queries, index)
-            if spoiled >= DUALS:
-                compute_reduced_costs(layout, problem, basis, scratch)
-            place_nonbasic(problem, basis)
-            height = 0.0
-            # New duals may send columns far out and back, so a second round refines away the rounding.
-            for _ in range(2 if spoiled >= DUALS else 1):
-                if not np.isnan(height):
-                    restore_rows(layout, problem, basis, scratch)
-                    height = _iterate(layout, problem, basis, scratch, table, node)
+            height = _solve_loaded(layout, problem, basis, scratch, table, node, spoiled)
             error = certify(layout, problem, basis, scratch, height, answers, index)
+            error = np.inf if rests_on_retired(layout, problem, basis) else error
             is_refuted = np.isnan(height) and is_infeasible(layout, problem, basis, scratch)
             if is_refuted or error <= (TOLERANCE if attempt else AIM):
                 break
             spoiled = EVERYTHING if attempt == 1 else INVERSE
         n_failed += sign_off(layout, problem, answers, index, error, is_refuted)
-        for axis in range(layout.n_states if stride and index + stride < stop else 0):
-            queries.state[index + stride, axis] = answers.primal[index, axis] * layout.state_scale[axis]
+        for axis in range(layout.n_states if len(sequel.onward) and sequel.onward[index] >= 0 else 0):
+            queries.state[sequel.onward[index], axis] = answers.primal[index, axis] * layout.state_scale[axis]
+        if len(sequel.closes) and sequel.closes[index] >= 0:
+            if n_failed:
+                break
+            close_step(layout, table, queries, answers, sequel, scratch, index)
     return n_failed
 
 
-def _solve_batch(
-    layout: tuple, table: tuple, queries: tuple, answers: tuple, start: int, stop: int, stride: int
-) -> int:
-    """Answer the queries from `start` to `stop`, and count the failures. Plain tuples are the quickest to pass.
-
-    With a `stride`, each outgoing state is written as the incoming state of the query that many places on.
-    """
-    named, planes = Layout(*layout), PlaneTable(*table)
-    problem, basis, scratch = allocate(named, planes.intercepts.shape[1])
-    return _solve_range(
-        named, problem, basis, scratch, planes, Queries(*queries), Answers(*answers), start, stop, stride
-    )
-
-
-def cached_with_simplex(function: Callable, *other_sources: Path, allocates: bool = True) -> Any:
+def cached_with_simplex(function: Callable) -> Any:
     """`function` compiled. Numba's cache watches only its own file, so it is named after the kernels' sources too."""
-    sources = [
-        *sorted(Path(__file__).parent.glob("*.py")),
-        Path(__file__).parents[1] / "queries" / "answers.py",
-        *other_sources,
-    ]
+    folders, stage = {Path(__file__).parent, Path(function.__code__.co_filename).parent}, Path(__file__).parents[1]
+    sources = sorted([stage / "queries" / "answers.py", *(path for own in folders for path in own.glob("*.py"))])
     function.__qualname__ += hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
-    options: dict[str, Any] = {} if allocates else KERNEL_OPTIONS | {"no_cpython_wrapper": False}
-    return cached(function, **options)
+    return cached(function, **KERNEL_OPTIONS | {"no_cpython_wrapper": False})
 
 
-solve_batch = cached_with_simplex(_solve_batch)
+# Memory is allocated in Python, since one more compiled layer around the kernels would take seconds to compile.
+_compiled_range = cached_with_simplex(_solve_range)
+_NO_SEQUEL = Sequel()
+_kept = threading.local()
+
+
+def _memory(layout: Layout, capacity: int) -> tuple:
+    """This thread's working memory. A cold start overwrites all of it, so it carries nothing between calls."""
+    if getattr(_kept, "layout", None) is not layout or _kept.capacity < capacity:
+        _kept.layout, _kept.capacity = layout, 2 * capacity
+        _kept.memory = tuple(map(tuple, allocate(layout, 2 * capacity)))
+    return _kept.memory
+
+
+def solve_batch(
+    layout: Layout,
+    table: PlaneTable,
+    queries: Queries,
+    answers: Answers,
+    start: int,
+    stop: int,
+    sequel: Sequel = _NO_SEQUEL,
+) -> int:
+    """Answer the queries from `start` to `stop`, and count the failures. After one, no more cuts are made."""
+    # Plain tuples are the quickest to pass.
+    given = tuple(layout), tuple(table), tuple(queries), tuple(answers), tuple(sequel)
+    return _compiled_range(given, _memory(layout, table.intercepts.shape[1]), start, stop)

@@ -24,7 +24,7 @@ def certify(
     for column in range(len(point)):
         reduced[column], size[column] = costs[column], 1.0 + abs(costs[column])
     error, priced_residual = 0.0, 0.0
-    for row in range(len(problem.rhs)):
+    for row in range(basis.height[0]):
         dual = -basis.reduced[layout.n_columns + 1 + row]
         residual, row_size = -problem.rhs[row], 1.0 + abs(problem.rhs[row])
         for k in range(layout.row_start[row], layout.row_start[row + 1]):
@@ -46,7 +46,7 @@ def certify(
         magnitude += abs(costs[j] * value)
         error += (0.0 if is_near else abs(price)) / size[j] + (-above if above < 0.0 else 0.0) / (1.0 + abs(value))
     answers.cost[index] = total - point[layout.n_columns] + problem.flat[len(problem.flat) - 1]
-    answers.future[index] = height
+    answers.future[index], answers.doubt[index] = height, gap
     _write(layout, problem, basis, scratch, answers, index)
     # `max` may drop a NaN, but the sums cannot.
     return max(error, gap / magnitude) if error + gap + abs(answers.cost[index]) < np.inf else np.inf
@@ -54,12 +54,15 @@ def certify(
 
 @kernel
 def _write(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, answers: Answers, index: int) -> None:
+    """Each of the answers' arrays gets as much as it has room for."""
     primal, reduced = answers.primal[index], answers.reduced[index]
     for column in range(len(primal)):
-        primal[column], reduced[column] = scratch.pivot_row[column], scratch.reduced[column]
-    for row in range(layout.n_rows):
+        primal[column] = scratch.pivot_row[column]
+    for column in range(len(reduced)):
+        reduced[column] = scratch.reduced[column]
+    for row in range(answers.dual.shape[1]):
         answers.dual[index, row] = -basis.reduced[layout.n_columns + 1 + row]
-    for slot in range(len(problem.slot_plane)):
+    for slot in range(min(len(problem.slot_plane), answers.planes.shape[1])):
         answers.planes[index, slot] = problem.slot_plane[slot]
         answers.shares[index, slot] = basis.reduced[layout.n_columns + 1 + layout.n_rows + slot]
 
@@ -73,7 +76,7 @@ def is_infeasible(layout: Layout, problem: Problem, basis: Basis, scratch: Scrat
     entries, side, size, heaviest = scratch.reduced, 0.0, 0.0, 0.0
     for column in range(len(entries)):
         entries[column] = 0.0
-    for row in range(len(problem.rhs)):
+    for row in range(basis.height[0]):
         weight = basis.inverse[position, row]
         side, size = side + weight * problem.rhs[row], size + abs(weight) * (1.0 + abs(problem.rhs[row]))
         for k in range(layout.row_start[row], layout.row_start[row + 1]):

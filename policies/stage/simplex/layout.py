@@ -1,7 +1,7 @@
 """The simplex's own form of a stage program, and its working memory.
 
 Columns: the program's, the epigraph variable of the planes, then one slack a row. Rows: the program's, then one slot
-for each plane that may be active, `slopes @ outgoing - epigraph + slack = -intercept`. An empty slot is `slack = 0`.
+for each plane that may be active, `slopes @ outgoing - epigraph + slack = -intercept`. Slots come into use one by one.
 """
 
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from scipy import sparse
 
 from policies.stage.program.scaled import Program
 from policies.stage.program.structure import Part
+from policies.stage.program.ties import tie_weights
 from policies.stage.queries.answers import n_slots
 
 # These kernels never allocate. Without reference counting on their many arrays they run several times faster.
@@ -40,15 +41,16 @@ AT_LOWER, AT_UPPER, FIXED, FREE, BASIC = 1, -1, 0, 2, 3
 class Layout(NamedTuple):
     """The constant arrays. Indices are unsigned, which spares Numba a test for negative ones.
 
-    `base` (n_structures, size) holds the entries by row, the right-hand side, costs, lower and upper bounds, and the
-    constant. Term k of structure s adds `weight[s, k] * parameters[source[s, k]]` at `target[s, k]`.
-    `index_mask` has enough low bits set to hold any column's index.
+    `base` (n_structures, size) holds the entries by row, the right-hand side, costs, lower and upper bounds, the
+    weights that break ties, and the constant. Term k of structure s adds `weight[s, k] * parameters[source[s, k]]` at
+    `target[s, k]`. `index_mask` has enough low bits set to hold any column's index.
     """
 
     n_states: int
     n_rows: int
     n_columns: int
     index_mask: int
+    breaks_ties: bool
     cost_scale: float
     state_scale: np.ndarray
     row_start: np.ndarray
@@ -64,7 +66,7 @@ class Layout(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """The problem being solved. `flat` is laid out as `Layout.base`, and the next five are views of it."""
+    """The problem being solved. `flat` is laid out as `Layout.base`, and the next six are views of it."""
 
     flat: np.ndarray
     entries: np.ndarray
@@ -72,15 +74,21 @@ class Problem(NamedTuple):
     cost: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    tie_weights: np.ndarray
     parameters_seen: np.ndarray
     slot_plane: np.ndarray
 
 
 class Basis(NamedTuple):
-    """The current vertex. Row p of `inverse` belongs to column `basic[p]`; `norms[p]` is its squared length or 0."""
+    """The current vertex. Row p of `inverse` belongs to column `basic[p]`; `norms[p]` is its squared length or 0.
+
+    `leaning` is to the tie weights what `reduced` is to the costs. Only the first `height[0]` rows are in use.
+    """
 
     point: np.ndarray
     reduced: np.ndarray
+    leaning: np.ndarray
+    height: np.ndarray
     side: np.ndarray
     basic: np.ndarray
     inverse: np.ndarray
@@ -110,7 +118,7 @@ def as_float(bits: int) -> Any:
     return np.int64(bits).view(np.float64)
 
 
-def lay_out(program: Program, has_planes: bool) -> Layout:
+def lay_out(program: Program, has_planes: bool, breaks_ties: bool) -> Layout:
     """Add the slots and slacks to `program`. Without planes there are no slots, and the epigraph is held at zero."""
     n_states, n_rows, n_columns = program.n_states, program.n_rows, program.n_columns
     height = n_rows + n_slots(n_states) * has_planes
@@ -122,7 +130,7 @@ def lay_out(program: Program, has_planes: bool) -> Layout:
     by_row = np.lexsort((columns, rows))
     place = by_row.argsort()
     by_column = sparse.csc_array((place + 1, (rows, columns)), shape=(height, width))
-    rhs, cost, lower, upper, constant = len(rows) + np.cumsum([0, height, width, width, width])
+    rhs, cost, lower, upper, ties, constant = len(rows) + np.cumsum([0, height, width, width, width, width])
     own = np.arange(n_columns)
     # Where each entry of the program's data goes. Curvatures are all zero, and are overwritten by the constant.
     moved = np.concatenate(
@@ -141,8 +149,10 @@ def lay_out(program: Program, has_planes: bool) -> Layout:
     base[:, constant] = program.base[:, -1]
     base[:, place[-height:]] = 1
     base[:, [cost + n_columns, lower + n_columns, upper + n_columns]] = (1, -np.inf, np.inf) if has_planes else 0
-    base[:, upper + n_columns + 1 : constant] = np.inf
+    base[:, upper + n_columns + 1 : ties] = np.inf
     base[:, upper + n_columns + 1 : upper + n_columns + 1 + n_rows] = np.where(program.is_inequality, np.inf, 0)
+    if breaks_ties:
+        base[:, ties + own], base[:, ties + n_columns + 1 + np.arange(n_rows)] = tie_weights(program)
     spoils = np.full(len(moved), PRIMAL, dtype=np.uint8)
     # A fixed column is never basic, so its coefficients may change without a new inverse.
     spoils[: len(program.rows)] = np.where(program.is_fixed[program.columns], PRIMAL, INVERSE)
@@ -151,31 +161,29 @@ def lay_out(program: Program, has_planes: bool) -> Layout:
     row_start = np.searchsorted(rows[by_row], np.arange(height + 1))
     indices = [row_start, columns[by_row], by_column.indptr, by_column.indices, by_column.data - 1]
     return Layout._make(
-        [n_states, n_rows, n_columns, 2 ** width.bit_length() - 1, program.scales.cost, program.state_scale]
+        [n_states, n_rows, n_columns, 2 ** width.bit_length() - 1, breaks_ties]
+        + [program.scales.cost, program.state_scale]
         + [index.astype(np.uint64) for index in indices]
         + [base, moved[target].astype(np.uint64), source.astype(np.uint64), weight, spoils[target]]
     )
 
 
-@numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
 def allocate(layout: Layout, capacity: int) -> tuple[Problem, Basis, Scratch]:
     """Working memory for one thread, for tables of up to `capacity` planes."""
-    height, width, rhs = len(layout.row_start) - 1, len(layout.column_start) - 1, len(layout.row_column)
+    height, width, n_entries = len(layout.row_start) - 1, len(layout.column_start) - 1, len(layout.row_column)
     flat = np.empty(layout.base.shape[1])
-    cost = rhs + height
-    lower, upper = cost + width, cost + 2 * width
-    problem = Problem(
-        flat,
-        flat[:rhs],
-        flat[rhs:cost],
-        flat[cost:lower],
-        flat[lower:upper],
-        flat[upper : upper + width],
-        np.empty(layout.target.shape[1]),
-        np.empty(height - layout.n_rows, np.int64),
+    entries, rhs, cost, lower, upper, ties, _ = np.split(flat, np.cumsum([n_entries, height, *[width] * 4]))
+    seen, slots = np.empty(layout.target.shape[1]), np.empty(height - layout.n_rows, np.int64)
+    basis = Basis(
+        np.empty(width),
+        np.empty(width),
+        np.zeros(width),
+        np.empty(1, np.int64),
+        np.empty(width, np.int64),
+        np.empty(height, np.uint64),
+        np.empty((height, height)),
+        np.empty(height),
     )
-    side, basic = np.empty(width, np.int64), np.empty(height, np.uint64)
-    basis = Basis(np.empty(width), np.empty(width), side, basic, np.empty((height, height)), np.empty(height))
     scratch = Scratch(
         np.empty(width),
         np.empty(height),
@@ -186,4 +194,4 @@ def allocate(layout: Layout, capacity: int) -> tuple[Problem, Basis, Scratch]:
         np.empty(width),
         np.empty(capacity),
     )
-    return problem, basis, scratch
+    return Problem(flat, entries, rhs, cost, lower, upper, ties, seen, slots), basis, scratch

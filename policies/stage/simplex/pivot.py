@@ -24,20 +24,22 @@ from policies.stage.simplex.layout import (
 )
 
 _TAKEN = 2**63 - 1
+# Of the largest pivot among tied columns, the least share that the tie rule may take instead.
+_SMALL = 1e-6
 
 
 @kernel
 def choose_leaving(problem: Problem, basis: Basis) -> int:
     """The position whose bound is most violated, by exact steepest edge; -1 if the basis is primal feasible."""
     best, best_score = -1, 0.0
-    for position in range(len(basis.basic)):
+    for position in range(basis.height[0]):
         column = basis.basic[position]
         value = basis.point[column]
         violation = max(problem.lower[column] - value, value - problem.upper[column])
         if violation > PRIMAL_TOLERANCE:
             norm = basis.norms[position]
             if norm == 0.0:
-                for row in range(len(basis.basic)):
+                for row in range(basis.height[0]):
                     norm += basis.inverse[position, row] * basis.inverse[position, row]
                 basis.norms[position] = norm
             if violation * violation > best_score * norm:
@@ -71,8 +73,43 @@ def _least(keys: np.ndarray) -> Any:
 
 
 @kernel
+def _relief(problem: Problem, basis: Basis, column: int, size: float) -> float:
+    """How much of the violation goes if `column`, with an effect of this `size`, flips to its other bound."""
+    return np.inf if basis.side[column] == FREE else size * (problem.upper[column] - problem.lower[column])
+
+
+@kernel
+def _by_leaning(
+    problem: Problem,
+    basis: Basis,
+    scratch: Scratch,
+    first: int,
+    end: int,
+    violation: float,
+    least_size: float,
+    direction: float,
+) -> tuple[int, int]:
+    """The ratio test again, on the leanings of the tied columns `passed[first:end]`."""
+    column = -1
+    for place in range(first, end):
+        best, least = -1, np.inf
+        for other in range(place, end):
+            effect = direction * scratch.pivot_row[scratch.passed[other]]
+            if abs(effect) >= least_size and basis.leaning[scratch.passed[other]] / effect < least:
+                best, least = other, basis.leaning[scratch.passed[other]] / effect
+        if best < 0:
+            return column, place - 1
+        column = np.int64(scratch.passed[best])  # type: ignore[assignment]
+        scratch.passed[best], scratch.passed[place] = scratch.passed[place], column
+        violation -= _relief(problem, basis, column, abs(scratch.pivot_row[column]))
+        if not violation > PRIMAL_TOLERANCE:
+            return column, place
+    return column, end - 1
+
+
+@kernel
 def _choose_entering(
-    layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, violation: float
+    layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, violation: float, direction: float
 ) -> tuple[int, int]:
     """The bound-flipping ratio test with Harris's tolerance.
 
@@ -86,12 +123,14 @@ def _choose_entering(
             column, ratio = key & layout.index_mask, as_float(key & ~layout.index_mask)
             size = abs(scratch.pivot_row[column])
             limit = min(limit, ratio + DUAL_TOLERANCE / size)
-            relief += np.inf if basis.side[column] == FREE else size * (problem.upper[column] - problem.lower[column])
+            relief += _relief(problem, basis, column, size)
             if size > best_size:
                 best, best_size = column, size
             scratch.passed[end], scratch.keys[column], end = column, _TAKEN, end + 1
             key = _least(scratch.keys)
         if not relief < violation - PRIMAL_TOLERANCE:
+            if layout.breaks_ties and end > n_passed + 1:
+                return _by_leaning(problem, basis, scratch, n_passed, end, violation, _SMALL * best_size, direction)
             return best, n_passed
         n_passed, violation = end, violation - relief
     return -1, n_passed
@@ -100,7 +139,7 @@ def _choose_entering(
 @kernel
 def _flip(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, count: int) -> None:
     """Send the first `count` of the passed columns to their other bound."""
-    for row in range(len(scratch.residual)):
+    for row in range(basis.height[0]):
         scratch.residual[row] = 0.0
     for index in range(count):
         column = np.int64(scratch.passed[index])
@@ -122,9 +161,10 @@ def pivot(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, posi
     # `pivot_row[j]` becomes the change of the leaving column as column j rises.
     for column in range(len(scratch.pivot_row)):
         scratch.pivot_row[column] = 0.0
-    subtract_rows(layout, problem, basis.inverse[position], scratch.pivot_row)
-    _rank_candidates(layout, basis, scratch, 1.0 if is_low else -1.0)
-    entering, n_flips = _choose_entering(layout, problem, basis, scratch, abs(bound - basis.point[leaving]))
+    subtract_rows(layout, problem, basis.inverse[position, : basis.height[0]], scratch.pivot_row)
+    direction, violation = 1.0 if is_low else -1.0, abs(bound - basis.point[leaving])
+    _rank_candidates(layout, basis, scratch, direction)
+    entering, n_flips = _choose_entering(layout, problem, basis, scratch, violation, direction)
     if entering < 0:
         return False
     if n_flips:
@@ -134,10 +174,13 @@ def pivot(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, posi
     dual_step = 0.0 if is_wrong else basis.reduced[entering] / scratch.pivot_row[entering]
     for column in range(len(basis.reduced)):
         basis.reduced[column] -= dual_step * scratch.pivot_row[column]
-    basis.reduced[entering] = 0.0
+    leaning_step = basis.leaning[entering] / scratch.pivot_row[entering]
+    for column in range(len(basis.leaning) if layout.breaks_ties else 0):
+        basis.leaning[column] -= leaning_step * scratch.pivot_row[column]
+    basis.reduced[entering] = basis.leaning[entering] = 0.0
     transform_column(layout, problem, basis, entering, scratch.pivot_column)
     step = (basis.point[leaving] - bound) / scratch.pivot_column[position]
-    for other in range(len(basis.basic)):
+    for other in range(basis.height[0]):
         basis.point[basis.basic[other]] -= step * scratch.pivot_column[other]
     basis.point[entering] += step
     basis.point[leaving] = bound

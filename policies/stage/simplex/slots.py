@@ -5,7 +5,11 @@ from typing import Any
 import numpy as np
 
 from policies.stage.queries.answers import PlaneTable
-from policies.stage.simplex.layout import Basis, Layout, Problem, Scratch, as_bits, kernel
+from policies.stage.simplex.layout import BASIC, Basis, Layout, Problem, Scratch, as_bits, kernel
+
+RETIRED = -1
+# A new slot is opened only while fewer than this many are idle, since each costs a dense row.
+_IDLE = 6
 
 
 @kernel
@@ -62,22 +66,61 @@ def write_slot(layout: Layout, problem: Problem, table: PlaneTable, node: int, p
         problem.entries[first + axis] = table.slopes[node, axis, plane] * layout.state_scale[axis] / layout.cost_scale
     problem.entries[first + layout.n_states] = -1.0
     problem.rhs[row] = -table.intercepts[node, plane] / layout.cost_scale
-    problem.slot_plane[slot] = plane
+    problem.slot_plane[slot], problem.lower[layout.n_columns + 1 + row] = plane, 0.0
+
+
+@kernel
+def retire_planes(layout: Layout, problem: Problem, basis: Basis, height: float) -> None:
+    """Keep the basis for another node, whose value at the present point is `height`.
+
+    The planes that hold the point are lowered far below that, so that the new node's will drive them out.
+    """
+    margin = 1.0
+    for row in range(layout.n_rows, basis.height[0]):
+        for axis in range(layout.n_states if basis.side[layout.n_columns + 1 + row] != BASIC else 0):
+            margin += abs(problem.entries[np.int64(layout.row_start[row]) + axis]) * (1.0 + abs(basis.point[axis]))
+    for row in range(layout.n_rows, basis.height[0]):
+        problem.slot_plane[row - layout.n_rows] = RETIRED
+        if basis.side[layout.n_columns + 1 + row] == BASIC:
+            problem.lower[layout.n_columns + 1 + row] = -np.inf
+        else:
+            problem.rhs[row] += basis.point[layout.n_columns] - height + 100 * margin
+
+
+@kernel
+def rests_on_retired(layout: Layout, problem: Problem, basis: Basis) -> bool:
+    rests = False
+    for row in range(layout.n_rows, basis.height[0]):
+        rests |= problem.slot_plane[row - layout.n_rows] == RETIRED and basis.side[layout.n_columns + 1 + row] != BASIC
+    return rests
+
+
+@kernel
+def _free_slot(layout: Layout, problem: Problem, basis: Basis) -> int:
+    """The position of a slot's basic slack: a retired one, a new one, or the slackest. -1 if there is none."""
+    first_slack, height = layout.n_columns + 1 + layout.n_rows, basis.height[0]
+    position, most, n_idle = -1, -np.inf, 0
+    for candidate in range(height):
+        slack = np.int64(basis.basic[candidate])
+        if slack >= first_slack:
+            room = np.inf if problem.slot_plane[slack - first_slack] == RETIRED else basis.point[slack]
+            n_idle += 1
+            if room > most:
+                position, most = candidate, room
+    if most == np.inf or n_idle >= _IDLE or height == len(basis.basic):
+        return position
+    for other in range(height):
+        basis.inverse[other, height] = 0.0
+    basis.basic[height], basis.height[0] = layout.n_columns + 1 + height, height + 1
+    return height
 
 
 @kernel
 def admit_plane(
     layout: Layout, problem: Problem, basis: Basis, scratch: Scratch, table: PlaneTable, node: int, plane: int
 ) -> int:
-    """Put `plane` in the slackest slot whose slack is basic. Returns that slack's position, or -1 if there is none."""
-    first_slack = layout.n_columns + 1 + layout.n_rows
-    position, most = -1, -np.inf
-    for candidate in range(len(basis.basic)):
-        slack = np.int64(basis.basic[candidate])
-        if slack >= first_slack:
-            room = np.inf if problem.slot_plane[slack - first_slack] < 0 else basis.point[slack]
-            if room > most:
-                position, most = candidate, room
+    """Give `plane` a slot. Returns the position of its slack, or -1 if no slot is free."""
+    first_slack, position = layout.n_columns + 1 + layout.n_rows, _free_slot(layout, problem, basis)
     if position < 0:
         return -1
     slack = np.int64(basis.basic[position])
@@ -89,7 +132,7 @@ def admit_plane(
 @kernel
 def _renew_slot_row(layout: Layout, problem: Problem, basis: Basis, position: int, row: int) -> None:
     """A basic slack appears in no other row of the inverse, so only its own row and value change."""
-    first, own = np.int64(layout.row_start[row]), basis.inverse[position]
+    first, own = np.int64(layout.row_start[row]), basis.inverse[position, : basis.height[0]]
     basis.norms[position] = 0.0
     for other in range(len(own)):
         own[other] = other == row

@@ -7,8 +7,9 @@ include the value's gradient, so the simplex's own test of optimality is that of
 import numpy as np
 
 from fitting.closed_form import ClosedForm
-from policies.stage.simplex.basis import compute_reduced_costs, exchange, transform_column
-from policies.stage.simplex.direction import Search, drop, find_direction, tableau_entry
+from policies.stage.descent.direction import Search, drop, find_direction, tableau_entry
+from policies.stage.descent.value import Local, compute_hessian, evaluate
+from policies.stage.simplex.basis import exchange, reduce_costs, transform_column
 from policies.stage.simplex.layout import (
     AT_LOWER,
     AT_UPPER,
@@ -26,7 +27,6 @@ from policies.stage.simplex.layout import (
     as_float,
     kernel,
 )
-from policies.stage.simplex.smooth_value import Local, compute_hessian, evaluate
 
 # A step this long, in scaled units, is taken for a sign of an unbounded problem, and left to the fallback.
 _ENDLESS = 1e12
@@ -40,7 +40,7 @@ def price_state(problem: Problem, search: Search, local: Local) -> None:
 
 
 @kernel
-def _tolerance(problem: Problem, basis: Basis) -> float:
+def dual_tolerance(problem: Problem, basis: Basis) -> float:
     """Reduced costs are differences of the basic columns' costs, and carry their rounding."""
     largest = 0.0
     for position in range(len(basis.basic)):
@@ -176,8 +176,8 @@ def descend(
     for _ in range(200 + 10 * len(basis.basic) + 20 * layout.n_states):
         value = evaluate(form, member, basis.point, local)
         price_state(problem, search, local)
-        compute_reduced_costs(layout, problem, basis, scratch)
-        tolerance, steepest = _tolerance(problem, basis), _steepest_listed(basis, search, count)
+        reduce_costs(layout, problem, basis, scratch, problem.cost, basis.reduced)
+        tolerance, steepest = dual_tolerance(problem, basis), _steepest_listed(basis, search, count)
         column, gain = _most_attractive(layout, basis)
         if gain <= tolerance or (is_settled and gain <= 2 * steepest):
             return value, count

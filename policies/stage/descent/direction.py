@@ -27,6 +27,8 @@ class Search(NamedTuple):
         (n_states,) where each outgoing state stands in the basis, or -1.
     own_costs, trial
         (n_states,) the stage's own costs on the outgoing state, and a temporary.
+    own_bounds
+        (2, n_states) the outgoing state's bounds, while it is held.
     """
 
     columns: np.ndarray
@@ -38,6 +40,7 @@ class Search(NamedTuple):
     state_position: np.ndarray
     own_costs: np.ndarray
     trial: np.ndarray
+    own_bounds: np.ndarray
 
 
 def allocate_search(layout: Layout) -> Search:
@@ -52,6 +55,7 @@ def allocate_search(layout: Layout) -> Search:
         np.empty(n_states, np.int64),
         np.empty(n_states),
         np.empty(n_states),
+        np.empty((2, n_states)),
     )
 
 

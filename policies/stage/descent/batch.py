@@ -3,12 +3,16 @@
 import numpy as np
 
 from fitting.closed_form import ClosedForm
+from policies.stage.descent.direction import Search, allocate_search
+from policies.stage.descent.steps import descend, price_state
+from policies.stage.descent.ties import has_ties, hold_states, release_states
+from policies.stage.descent.value import Local, allocate_local, compute_hessian, evaluate
+from policies.stage.program.ties import NEAR
 from policies.stage.queries.answers import TOLERANCE, Answers, Queries
-from policies.stage.simplex.basis import compute_reduced_costs, refactor, restore_rows
+from policies.stage.simplex.basis import reduce_costs, refactor, restore_rows
 from policies.stage.simplex.batch import (
     AIM,
     EVERYTHING,
-    RUN_LENGTH,
     SOLVED,
     cached_with_simplex,
     load,
@@ -16,8 +20,6 @@ from policies.stage.simplex.batch import (
     sign_off,
 )
 from policies.stage.simplex.certificate import certify, is_infeasible
-from policies.stage.simplex.descent import descend, price_state
-from policies.stage.simplex.direction import Search, allocate_search
 from policies.stage.simplex.layout import (
     AT_LOWER,
     AT_UPPER,
@@ -33,12 +35,9 @@ from policies.stage.simplex.layout import (
     Scratch,
     allocate,
     kernel,
+    shared_kernel,
 )
 from policies.stage.simplex.pivot import choose_leaving, pivot
-from policies.stage.simplex.smooth_value import Local, allocate_local, compute_hessian, evaluate
-
-# A column is not sent to a bound beyond this, in scaled units: coming back would cost digits.
-_NEAR = 1e4
 
 
 @kernel
@@ -54,18 +53,17 @@ def _place_columns(problem: Problem, basis: Basis) -> None:
             side, value = FIXED, lower
         elif side == FREE and lower < value < upper:
             reduced = 0.0
-        elif abs(upper) < _NEAR and (is_up or not abs(lower) < _NEAR):
+        elif abs(upper) < NEAR and (is_up or not abs(lower) < NEAR):
             side, value, reduced = AT_UPPER, upper, -abs(reduced)
-        elif abs(lower) < _NEAR:
+        elif abs(lower) < NEAR:
             side, value, reduced = AT_LOWER, lower, abs(reduced)
         else:
             side, value, reduced = FREE, min(max(value, lower), upper), 0.0
         basis.side[column], basis.point[column], basis.reduced[column] = side, value, reduced
 
 
-@kernel
+@shared_kernel
 def _reach_feasibility(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch) -> bool:
-    _place_columns(problem, basis)
     restore_rows(layout, problem, basis, scratch)
     for _ in range(200 + 20 * len(basis.basic)):
         position = choose_leaving(problem, basis)
@@ -110,7 +108,7 @@ def _solve_range(given: tuple, memory: tuple, start: int, stop: int) -> None:
     count = 0
     for index in range(start, stop):
         member = queries.node[index]
-        is_warm = index > start and answers.status[index - 1] == SOLVED and index % RUN_LENGTH != 0
+        is_warm = index > start and answers.status[index - 1] == SOLVED
         is_warm = is_warm and queries.structure[index] == queries.structure[index - 1]
         spoiled = _load_next(layout, problem, search, local, queries, index) if is_warm else EVERYTHING
         # A doubtful answer is polished from a fresh inverse, then sought from a cold start, then polished again.
@@ -122,11 +120,20 @@ def _solve_range(given: tuple, memory: tuple, start: int, stop: int) -> None:
                 price_state(problem, search, local)
                 count = 0
             if spoiled >= DUALS:
-                compute_reduced_costs(layout, problem, basis, scratch)
+                reduce_costs(layout, problem, basis, scratch, problem.cost, basis.reduced)
             value = np.nan
+            _place_columns(problem, basis)
             if _reach_feasibility(layout, problem, basis, scratch):
                 count = _keep_superbasic(basis, search, count)
                 value, count = descend(layout, problem, basis, scratch, search, form, member, local, count)
+            # A cold start's answer depends on nothing else anyway.
+            if layout.breaks_ties and attempt < 2 and not np.isnan(value) and has_ties(problem, basis, count):
+                compute_hessian(form, member, local)
+                has_moved = hold_states(layout, problem, basis, scratch, search, local.hessian)
+                is_feasible = not has_moved or _reach_feasibility(layout, problem, basis, scratch)
+                count = release_states(problem, basis, scratch, search)
+                value = evaluate(form, member, basis.point, local) if is_feasible else np.nan
+                price_state(problem, search, local)
             error = certify(layout, problem, basis, scratch, 0.0 * value, answers, index)
             is_refuted = np.isnan(value) and is_infeasible(layout, problem, basis, scratch)
             if is_refuted or error <= (TOLERANCE if attempt else AIM):
@@ -145,17 +152,15 @@ def _expand(form: tuple, member: int, state: np.ndarray, memory: tuple) -> float
     return value
 
 
-# Memory is allocated in Python, since one more compiled layer around the kernels would take seconds to compile.
-_compiled_range = cached_with_simplex(_solve_range, allocates=False)
-_compiled_expand = cached_with_simplex(_expand, allocates=False)
+_compiled_range = cached_with_simplex(_solve_range)
+_compiled_expand = cached_with_simplex(_expand)
 
 
 def solve_smooth_batch(
-    layout: tuple, form: ClosedForm, queries: Queries, answers: Answers, start: int, stop: int
+    layout: Layout, form: ClosedForm, queries: Queries, answers: Answers, start: int, stop: int
 ) -> None:
     """Answer the queries from `start` to `stop`. `form` is scaled, and `filled`."""
-    named = Layout(*layout)
-    memory = *allocate.py_func(named, 0), allocate_search(named), allocate_local(form)
+    memory = *allocate(layout, 0), allocate_search(layout), allocate_local(form)
     _compiled_range(tuple(map(tuple, (layout, form, queries, answers))), tuple(map(tuple, memory)), start, stop)
 
 

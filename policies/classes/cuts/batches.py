@@ -1,0 +1,182 @@
+"""Iterations in batches. A batch chooses its states together, builds on its own later cuts, and shares the cores."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from fitting.planes import Cuts
+from markov.door import inside
+from markov.graphs.paths import ENDED, Paths, Stream
+from markov.graphs.rare import exploring
+from markov.graphs.topology import NEGLIGIBLE_DISCOUNT
+from policies.classes.cuts.passes.backward import Cutter
+from policies.classes.cuts.passes.choice import choose_trials
+from policies.classes.cuts.passes.forward import follow
+from policies.classes.cuts.passes.lift import lift
+from policies.classes.cuts.passes.one_call import OneCallPass
+from policies.classes.cuts.passes.pool import CutPool
+from policies.rule import Greedy
+from policies.stage import linear
+
+# At first the states that matter move with every pass, so passes count for more than cuts.
+_ENDS = (*range(1, 31), 35, 40, 50, 60, 80, 100, 140, 200, 300, 400, 600, 800, 1000)
+_LARGEST = 500
+_LARGEST_LAP = 64
+_LIFTED_LAPS = 4
+_EXPLORING = 4
+_PIECE_STEPS = 24
+# Stages that were short of states get more passes until those add only this share of what the first one did.
+_SETTLED = 0.02
+
+Random = np.random.Generator
+
+
+def batch_end(done: int, longest: int) -> int:
+    """The iteration at which the batch after `done` iterations ends. None has more than `longest`."""
+    last = max([0, done // _LARGEST * _LARGEST * (done >= _ENDS[-1]), *(own for own in _ENDS if own <= done)])
+    end = next((own for own in _ENDS if own > done), last + _LARGEST)
+    return min(end, last + ((done - last) // longest + 1) * longest)
+
+
+class Batches:
+    """Makes the passes of a batch, which depend only on the seed and on the iterations before it.
+
+    Attributes
+    ----------
+    cuts_an_iteration
+        For each node: one for each forward path, and on a cycle one for each lap that discounting leaves it.
+    """
+
+    def __init__(self, cutter: Cutter, seed: int, forward_paths: int, n_pieces: int) -> None:
+        self.cutter, self.compiled, self.seed, self.n_pieces = cutter, cutter.compiled, seed, n_pieces
+        graph = self.graph = cutter.compiled.graph
+        self._lap = graph.n_stages * self.compiled.steps_per_stage
+        self._mean_laps = graph.n_steps / self._lap / -math.log(NEGLIGIBLE_DISCOUNT)
+        self.cuts_an_iteration = forward_paths * (math.ceil(2 * self._mean_laps) if graph.is_cyclic else 1)
+        # Forward paths should stay cheap beside a cut, and among very many states none is near another anyway.
+        outcomes = np.mean([len(own.outcomes) for own in self.compiled.branchings.groups])
+        self._surplus = int(np.clip(round(outcomes / 20), 1 + (len(self.compiled.initial) <= 20), 8))
+        self._exploring = exploring(graph)
+
+    @property
+    def has_pieces(self) -> bool:
+        return self._one_call is not None
+
+    @cached_property
+    def _one_call(self) -> OneCallPass | None:
+        cutter, widest = self.cutter, max(len(own.outcomes) for own in self.compiled.branchings.groups)
+        is_plain = cutter.backend == "simplex" and cutter.risk.is_neutral and not self.graph.is_cyclic
+        return OneCallPass(self.compiled) if is_plain and len(linear.spans(cutter.program, widest)) == 1 else None
+
+    def load_kernels(self) -> None:
+        """Work on a pool of its own, so that no clock counts the loading or compiling."""
+        compiled, initial = self.compiled, self.compiled.initial
+        pool, nodes = (
+            CutPool(Cuts.stack([Cuts.zero(len(initial))] * compiled.graph.n_nodes), {}),
+            np.zeros(1, dtype=int),
+        )
+        pool.add(0, nodes, np.ones((1, 1, 1 + len(initial))), initial[None].copy())
+        pool.select(0, nodes)
+        paths, most = compiled.topology.sample(8, 1, 0, 0, Stream.TRAINING), np.ones(self.graph.n_stages, dtype=int)
+        choose_trials(compiled, pool.table, paths, np.tile(initial, (8, 1, 1)), 1.0, most, np.random.default_rng(0))
+
+    def run(self, done: int, count: int, on_the_way: Callable[[float], None]) -> np.ndarray:
+        """Iterations `done` to `done + count`. Returns the costs of some fair forward paths, about one an iteration."""
+        random = np.random.default_rng([Stream.TRAINING, self.seed, done])
+        run = self._round_the_cycle if self.graph.is_cyclic else self._to_the_end
+        return run(done, count * self.cuts_an_iteration, random, on_the_way)
+
+    def _to_the_end(self, done: int, n_cuts: int, random: Random, on_the_way: Callable[[float], None]) -> np.ndarray:
+        """One pass; and more through the stages that had too few distinct states, as the first ones have."""
+        left, wanted, costs, enough = np.full(self.graph.n_stages, n_cuts), n_cuts, None, None
+        while left.any():
+            is_whole = left[-2:].any() or left.all()
+            n_steps = self.graph.n_steps if is_whole else (np.flatnonzero(left)[-1] + 1) * self.compiled.steps_per_stage
+            paths, is_fair = self._sample(wanted * (self._surplus if wanted > 1 else 1), n_steps, done, random)
+            states, own_costs = self._forward(paths)
+            costs = own_costs[is_fair][:n_cuts] if costs is None else costs
+            if n_cuts == 1 and self._cut_in_one_call(paths, states, done):
+                break
+            most = np.minimum(left, wanted)
+            used, rise = self._backward(paths, states, wanted / len(paths), most, random, on_the_way)
+            enough = _SETTLED * rise * (used >= n_cuts).any() if enough is None else enough
+            left = np.maximum(left - used, 0) * (used > 0) * (rise > enough)
+            wanted = min(2 * used[left > 0].max(initial=0), left.max())
+        assert costs is not None
+        return costs
+
+    def _round_the_cycle(
+        self, done: int, n_cuts: int, random: Random, on_the_way: Callable[[float], None]
+    ) -> np.ndarray:
+        """Laps, each at states from all along a few paths, until the cuts are made or some laps find none to make."""
+        cutter, made, costs, rises = self.cutter, 0, [], list[float]()
+        cutter.laps = []
+        while made < n_cuts and (len(rises) < _LIFTED_LAPS or any(rises[-_LIFTED_LAPS:])):
+            so_far = done * self.cuts_an_iteration + made
+            wanted = min(max(so_far // 4, 2), _LARGEST_LAP, n_cuts - made)
+            n_laps = 1 + math.ceil(min(self._mean_laps * (1 + 2 * random.exponential()), 4 + so_far))
+            n_paths = max(math.ceil(2 * wanted * self._surplus / n_laps), 2)
+            paths, is_fair = self._sample(n_paths, min(n_laps * self._lap, self.graph.n_steps), done, random)
+            states, own_costs = self._forward(paths)
+            most, share = np.full(self.graph.n_stages, wanted), made / n_cuts
+            used, rise = self._backward(paths, states, 1.0, most, random, lambda _, share=share: on_the_way(share))  # type: ignore[misc]
+            made, costs, rises = made + used.max(), [*costs, *own_costs[is_fair][:1]], [*rises, rise]
+            if len(rises) % _LIFTED_LAPS == 0 or made >= n_cuts:
+                lift(self.compiled, cutter.pool.table, cutter.laps)
+                cutter.laps = []
+        cutter.laps = None
+        return np.array(costs)
+
+    def _sample(self, n_paths: int, n_steps: int, done: int, random: Random) -> tuple[Paths, np.ndarray]:
+        """Paths, and which of them are fair. Where some outcomes are rare, every fourth path seeks them out."""
+        seed = int(random.integers(2**62))
+        paths, is_fair = (
+            inside(self.graph).sample(n_paths, n_steps, seed, 0, Stream.TRAINING),
+            np.ones(n_paths, dtype=bool),
+        )
+        if self._exploring is not None and not (is_fair := (done + np.arange(1, n_paths + 1)) % _EXPLORING > 0).all():
+            rare = inside(self._exploring).sample(n_paths, n_steps, seed, 0, Stream.TRAINING)
+            for own, other in zip(
+                (paths.nodes, paths.values, paths.outcomes), (rare.nodes, rare.values, rare.outcomes)
+            ):
+                own[~is_fair] = other[~is_fair]  # type: ignore[index]
+        return paths, is_fair
+
+    def _forward(self, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
+        cutter = self.cutter
+        rule = Greedy(cutter.program, Cuts(*cutter.pool.table), cutter.backend, cutter.memory)
+        followed = follow(self.compiled, rule, paths, cutter.check)
+        cutter.stage_solves += int((paths.nodes != ENDED).sum())
+        cutter.fallbacks += followed.fallbacks
+        return followed.states, followed.costs
+
+    def _cut_in_one_call(self, path: Paths, states: np.ndarray, done: int) -> bool:
+        """A long path is cut in two pieces at once, between which news crosses an iteration late."""
+        groups = self.compiled.branchings.group[path.nodes[0]]
+        steps = np.flatnonzero((path.nodes[0] != ENDED) & (groups >= 0))[::-1]
+        if self._one_call is None or not steps.size:
+            return False
+        n_pieces = max(self.n_pieces, 1 + (done > 1 and len(steps) >= 2 * _PIECE_STEPS))
+        n_solves = self._one_call.cut(self.cutter.pool, groups[steps], states[0, steps], n_pieces)
+        self.cutter.stage_solves += n_solves or 0
+        return n_solves is not None
+
+    def _backward(
+        self,
+        paths: Paths,
+        states: np.ndarray,
+        share: float,
+        most: np.ndarray,
+        random: Random,
+        on_the_way: Callable[[float], None],
+    ) -> tuple[np.ndarray, float]:
+        """Returns how many states (n_stages,) each stage was cut at, and the most that a cut raised a value."""
+        cutter, used, rise = self.cutter, np.zeros(self.graph.n_stages), 0.0
+        chosen = choose_trials(self.compiled, cutter.pool.table, paths, states, share, most, random)
+        for place, trials in enumerate(chosen):
+            on_the_way(place / len(chosen))
+            rise = max(rise, cutter.cut(*trials))
+            used[self.graph.stages[trials.visitors[0]]] += len(trials.states) / self.compiled.steps_per_stage
+        return np.ceil(used).astype(int), rise

@@ -1,0 +1,147 @@
+"""The backward pass of Markov SDDP."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from markov.graphs.risk import NestedRisk
+from markov.graphs.topology import Branching
+from policies.classes.cuts.passes import tangents
+from policies.classes.cuts.passes.pool import CutPool
+from policies.classes.cuts.passes.tangents import Tangents
+from policies.problem.compiled import Compiled
+from policies.problem.diagnosis import require_solved
+from policies.stage import linear
+from policies.stage.library.warm_starts import Memory, solve_in_runs, solve_run
+from policies.stage.queries.answers import Queries, Status
+from policies.stage.queries.threads import thread_map
+from policies.work.cluster import Workers
+
+_FLOATS_AT_ONCE = 8_000_000
+
+
+class Origins(NamedTuple):
+    """What new cuts were made of. The cut of `parents[p]` at state k is at `places[k, p]`, or nowhere if that is -1.
+
+    Outcome o has the discounted weight `weights[k or 0, p, o]` in it, and rests on the `planes[k, o]` of the node
+    `children[o]` with the multipliers `shares[k, o]`.
+    """
+
+    parents: np.ndarray
+    places: np.ndarray
+    weights: np.ndarray
+    children: np.ndarray
+    planes: np.ndarray
+    shares: np.ndarray
+
+
+class Cutter:
+    """Adds cuts to `pool`, and counts the work. With `workers`, they solve the stages.
+
+    `check` is called between steps. If it raises, the cuts made so far stay, and are valid. The new cuts'
+    origins are added to `laps`, if that is a list.
+    """
+
+    def __init__(
+        self, compiled: Compiled, pool: CutPool, risk: NestedRisk, backend: str, workers: Workers | None = None
+    ) -> None:
+        self.compiled, self.pool, self.risk, self.backend, self.workers = compiled, pool, risk, backend, workers
+        self.program, self.tree = compiled.program, compiled.branchings
+        self.stage_solves = self.fallbacks = 0
+        self.check: Callable[[], None] = lambda: None
+        self.memory = Memory()
+        self.laps: list[Origins] | None = None
+        self._outcomes: dict[int, Queries] = {}
+
+    def cut(self, group: int, states: np.ndarray, visitors: np.ndarray | None = None) -> float:
+        """Solve each child of a branching once at each of `states` (n, n_states), and cut for all its parents.
+
+        A child may be infeasible at a state unless it can follow the node, among `visitors` (n,), that led there.
+        Returns the most that a cut raised a value.
+        """
+        branching, most = self.tree.groups[group], 0.0
+        width = self.program.n_parameters + 2 * self.program.n_columns + self.program.n_rows
+        size = max(_FLOATS_AT_ONCE // (width * len(branching.outcomes)), 1)
+        for part in (slice(first, first + size) for first in range(0, len(states), size)):
+            self.check()
+            found = self._evaluate(group, states[part], None if visitors is None else visitors[part])
+            weights, cuts = self._weighed(branching, found)
+            places, rise = self.pool.add(group, branching.parents, cuts, states[part])
+            most = max(most, rise)
+            if self.laps is not None:
+                children = self._outcomes[group].node
+                self.laps.append(Origins(branching.parents, places, weights, children, found.planes, found.shares))
+        return most
+
+    def _weighed(self, branching: Branching, found: Tangents) -> tuple[np.ndarray, np.ndarray]:
+        """The discounted weights (n or 1, n_parents, n_outcomes), and the cuts (n, n_parents, 1 + n_states)."""
+        discount, is_lost = self.compiled.graph.discount[branching.parents], found.status > Status.FALLBACK
+        known = np.nan_to_num(found.results) if (has_lost := is_lost.any()) else found.results
+        if self.risk.is_neutral:
+            weights = (discount[:, None] * branching.weights)[None]
+            cuts = weights @ known
+        else:
+            adjusted, penalties = map(np.array, zip(*(self.risk.adjust(branching, own[:, 0]) for own in known)))
+            weights = discount[:, None] * adjusted
+            cuts = weights @ known
+            cuts[..., 0] -= discount * penalties
+        if has_lost:
+            cuts[is_lost @ (branching.weights > 0).T] = np.nan
+        return weights, cuts
+
+    def _evaluate(self, group: int, states: np.ndarray, visitors: np.ndarray | None) -> Tangents:
+        branching = self.tree.groups[group]
+        if group not in self._outcomes:
+            self._outcomes[group] = self.compiled.outcome_queries(branching.outcomes, states[:0])
+        found = self._tangents(outcomes := self._outcomes[group], states)
+        self.stage_solves += found.status.size
+        if found.status.any():
+            self.fallbacks += int((found.status == Status.FALLBACK).sum())
+            status = found.status * (visitors is not None and branching.weights[self.tree.row[visitors]] > 0)
+            worst = status.max(axis=1).argmax()
+            require_solved(self.compiled, outcomes._replace(state=states[[worst] * status.shape[1]]), status[worst])
+        return found
+
+    def _tangents(self, outcomes: Queries, states: np.ndarray) -> Tangents:
+        program, table, workers = self.program, self.pool.table, self.workers
+        if self.backend == "simplex" and len(states) > 1:
+            parts = tangents.blocks(program, states, len(outcomes.node))
+            if workers is not None and len(parts) > 1:
+                bundles = tangents.bundled(table, outcomes, parts, workers.n_threads)
+                return tangents.joined(workers.map(tangents.solve_bundle, bundles))
+            return tangents.joined(thread_map(functools.partial(tangents.by_simplex, program, table, outcomes), parts))
+        queries, place = tangents.at_states(outcomes, states)
+        if self.backend == "highs" and workers is not None:
+            answers = solve_in_runs(
+                program, table, queries, self.memory, False, functools.partial(workers.map, solve_run)
+            )
+        else:
+            answers = linear.solve_planes(program, table, queries, self.backend, self.memory, breaks_ties=False)
+        return tangents.arranged(tangents.results_of(program, answers), answers, place)
+
+    def first_results(self) -> np.ndarray:
+        """(n_outcomes, 1 + n_states) the value and gradient of each outcome of the first stage."""
+        start = np.array([self.compiled.graph.n_nodes])
+        return self._evaluate(len(self.tree.groups) - 1, self.compiled.initial[None], start).results[0]
+
+    def bound(self) -> float:
+        """The risk-adjusted value of the first stage."""
+        costs = self.first_results()[:, 0]
+        weights, penalties = self.risk.adjust(self.tree.groups[-1], costs)
+        return float(weights[0] @ costs - penalties[0])
+
+    def select(self) -> None:
+        """Drop dominated cuts, but none of the first stage's, so that the bound cannot fall."""
+        is_later = np.ones(self.compiled.graph.n_nodes, dtype=bool)
+        is_later[self.compiled.topology.owners[self.tree.groups[-1].outcomes]] = False
+        parents = {group: self.tree.groups[group].parents for group in self.pool.trials}
+        thread_map(lambda group: self.pool.select(group, parents[group][is_later[parents[group]]]), list(parents))
+
+    def recut(self, trials: dict[int, np.ndarray]) -> None:
+        """Cut at another run's trial states. Those are only places to look, so nothing invalid can carry over."""
+        graph = self.compiled.graph
+        for _ in range(min(graph.n_steps // graph.n_stages, 20) if graph.is_cyclic else 1):
+            for group in sorted(trials):
+                self.cut(group, trials[group])

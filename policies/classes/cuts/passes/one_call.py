@@ -1,0 +1,64 @@
+"""A risk-neutral backward pass along one path as a single call, for stages so small that Python would take a third."""
+
+import numpy as np
+
+from markov.graphs.topology import members
+from policies.classes.cuts.passes.pool import CutPool
+from policies.problem.compiled import Compiled
+from policies.stage import linear
+from policies.stage.queries.answers import Queries, empty_answers
+from policies.stage.queries.threads import thread_map
+from policies.stage.simplex.batch import solve_batch
+from policies.stage.simplex.cutting import Sequel
+
+
+class OneCallPass:
+    """All of a problem's branchings, end to end."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        groups, self.program = compiled.branchings.groups, compiled.program
+        sizes = [(len(own.outcomes), len(own.parents), own.weights.size) for own in groups]
+        self.firsts = np.cumsum([(0, 0, 0), *sizes], axis=0)
+        self.queries = compiled.outcome_queries(np.concatenate([own.outcomes for own in groups]), compiled.initial)
+        self.parents = np.concatenate([own.parents for own in groups]).astype(np.int64)
+        discount = compiled.graph.discount
+        self.weights = np.concatenate([(discount[own.parents, None] * own.weights).ravel() for own in groups])
+        self._planned: dict[bytes, tuple] = {}
+
+    def _plan(self, groups: np.ndarray) -> tuple:
+        """What does not depend on the states. Most graphs meet the same groups on every path, so a few are kept."""
+        if (key := groups.tobytes()) not in self._planned:
+            rows, counts = members(self.firsts[:, 0], groups), np.diff(self.firsts[:, 0])[groups]
+            ends, closes = counts.cumsum(), np.full(len(rows), -1)
+            closes[ends - 1] = np.arange(len(groups))
+            steps = np.column_stack(
+                [ends - counts, self.firsts[groups, 1], self.firsts[groups + 1, 1], self.firsts[groups, 2]]
+            )
+            sequel = Sequel(closes=closes, steps=steps, parents=self.parents, weights=self.weights)
+            answers = empty_answers(self.program, len(rows), is_brief=True)
+            self._planned = dict(list(self._planned.items())[-8:])
+            self._planned[key] = [array[rows] for array in self.queries[:3]], counts, sequel, answers
+        return self._planned[key]
+
+    def cut(self, pool: CutPool, groups: np.ndarray, states: np.ndarray, n_pieces: int) -> int | None:
+        """Cut at `states` (n, n_states) for distinct `groups` (n,), in turn. Returns the solves; None if one failed.
+
+        The pieces run at once. Each has its own counts, which hide the others' new cuts.
+        """
+        pool.make_room(pool.table.count.max() + 1)
+        layout, table = linear.simplex_layout(self.program, True, False), pool.table
+
+        def cut_piece(steps: np.ndarray) -> tuple[int, np.ndarray, np.ndarray, int]:
+            fixed, counts, sequel, answers = plans[steps[0]]
+            own, sequel = table._replace(count=table.count.copy()), sequel._replace(rises=np.zeros(len(steps)))
+            queries = Queries._make((*fixed, states[steps].repeat(counts, axis=0)))
+            n_failed = solve_batch(layout, own, queries, answers, 0, len(queries.node), sequel)
+            return n_failed, own.count, sequel.rises, len(queries.node)
+
+        pieces = np.array_split(np.arange(len(groups)), min(n_pieces, len(groups)))
+        plans = {steps[0]: self._plan(groups[steps]) for steps in pieces}
+        failures, counts, rises, n_solves = zip(*thread_map(cut_piece, pieces))
+        np.max(counts, axis=0, out=table.count)
+        for step in np.flatnonzero(np.concatenate(rises)).tolist():
+            pool.record(groups[step].item(), states[step : step + 1])
+        return None if any(failures) else sum(n_solves)

@@ -1,0 +1,180 @@
+"""The state of one run of SDDP: its cuts, its bounds so far, and its gap."""
+
+import dataclasses
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fitting.planes import Cuts
+from markov.door import inside
+from markov.errors import InputError, require_count
+from markov.graphs.paths import ENDED, Stream
+from markov.graphs.risk import NestedRisk
+from policies.classes.cuts.batches import Batches, batch_end
+from policies.classes.cuts.passes.backward import Cutter
+from policies.classes.cuts.passes.pool import CutPool
+from policies.classes.cuts.stopping import CertifiedGap, Progress, StoppingRule
+from policies.gap import measure_gap
+from policies.policy import Policy, Unfinished
+from policies.problem.compiled import Compiled
+from policies.rule import Greedy
+from policies.stage.solve import choose_backend
+from policies.work.budget import Budget, solve_seconds
+from policies.work.cluster import Workers
+from policies.work.record import Gap
+
+# Under a time limit, this much of it may go to the last estimate of the gap.
+_GAP_SHARE = 0.15
+# No batch does more than this work, by `solve_seconds`, so that checkpoints and stopping rules keep their turn.
+_BATCH_SECONDS = 60.0
+_LARGEST_BATCH = 1000
+_SELECTIONS = np.array([int(50 * 1.25**power) for power in range(80)])
+
+
+def _solves_a_path(compiled: Compiled) -> float:
+    """About how many stage problems one forward path and its backward pass solve."""
+    tree, graph = compiled.branchings, compiled.graph
+    n_steps = min(graph.n_steps, 2000)
+    nodes = compiled.topology.sample(8, n_steps, 0, 0, Stream.TRAINING).nodes
+    sizes = np.array([*(len(own.outcomes) for own in tree.groups), 0])
+    return float((1 + sizes[tree.group[nodes[nodes != ENDED]]]).sum() / len(nodes)) * graph.n_steps / n_steps
+
+
+class Run:
+    """Training from `start` on. A resumed run does what one that never stopped would have done."""
+
+    def __init__(
+        self, start: Policy, risk: NestedRisk, backend: str, client: Any, budget: Budget, n_paths: int, n_pieces: int
+    ) -> None:
+        self.start, self.compiled, self.backend = start, inside(start.problem), backend
+        self.sign, self.seed = self.compiled.definition.sign, start.training.seed
+        chosen = choose_backend(self.compiled.program, start.values, backend)
+        if chosen == "interior":
+            raise InputError("cuts are trained with the back end 'simplex' or 'highs', not 'interior'")
+        assert isinstance(start.values, Cuts)
+        workers = None if client is None else Workers(client, self.compiled.program)
+        self.cutter = Cutter(self.compiled, CutPool(start.values, inside(start).trials), risk, chosen, workers)
+        self.batches = Batches(self.cutter, self.seed, n_paths, n_pieces)
+        self.times = start.training.progress[:, 0].tolist()
+        self.bounds = (self.sign * start.training.progress[:, 1]).tolist()
+        self.unfinished = inside(start).unfinished
+        with budget.stopped():
+            self.bound, self.forward_costs = self.cutter.bound(), list[float]()
+            self.batches.load_kernels()
+        self.budget, self.cutter.check = budget, budget.check
+        self.path_seconds = _solves_a_path(self.compiled) * solve_seconds(self.compiled.program, chosen)
+        graph, n_cuts = self.compiled.graph, self.batches.cuts_an_iteration
+        laps = graph.n_steps / graph.n_stages / self.compiled.steps_per_stage if graph.is_cyclic else 1
+        self.iteration_seconds = self.path_seconds / laps * n_cuts
+        self._longest = max(int(min(_BATCH_SECONDS / self.iteration_seconds, _LARGEST_BATCH / n_paths)), 1)
+        self.gap: Gap | None = None
+        self.stopping_rule: StoppingRule | None = None
+        self._pace, self._n_gap_paths, self._n_paths = 0.0, 0, n_paths
+        self.cutter.stage_solves, self.cutter.fallbacks = start.training.stage_solves, start.training.fallbacks
+        self._started = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    def warm_start(self, other: Policy) -> None:
+        theirs = inside(other.problem)
+        if theirs.graph.names != self.compiled.graph.names or theirs.state_names != self.compiled.state_names:
+            raise InputError("warm_start needs a policy for a problem with the same nodes and states")
+        if other.training.bound is None:
+            raise InputError(f"warm_start needs a cuts policy, not {other.name!r}")
+        n_groups = len(self.cutter.tree.groups) - 1
+        self.cutter.recut({group: states for group, states in inside(other).trials.items() if group < n_groups})
+        self.bound = self.cutter.bound()
+
+    def rewind(self) -> None:
+        """Take back the last batch if the count of iterations cut it short, so that it can be made whole."""
+        if self.unfinished is not None:
+            self.cutter.pool.rewind(self.unfinished.n_cuts, self.unfinished.n_trials)
+            del self.bounds[self.unfinished.iterations :], self.times[self.unfinished.iterations :]
+            self.bound, self.unfinished = self.bounds[-1], None
+
+    def advance(self, cap: int | None, reserve: float, cut_selection: bool, rules: Sequence[StoppingRule]) -> str:
+        """One batch, which leaves `reserve` seconds. Returns the name of a rule that says to stop, if any does."""
+        done, whole = len(self.bounds), batch_end(len(self.bounds), self._longest)
+        end, pool = min(whole, cap or whole), self.cutter.pool
+        if self.budget.is_timed and self._pace:
+            end = min(end, done + max(int(0.9 * (self.budget.left - reserve) / self._pace), 1))
+        mark = Unfinished(done, pool.table.count.copy(), pool.trial_counts(len(self.cutter.tree.groups)))
+        started, before = self.seconds, self.bound
+
+        def on_the_way(share: float) -> None:
+            self.budget.report(
+                (done + share * (end - done)) / (cap or np.inf), f"{done}: bound {self.sign * before:.6g}"
+            )
+
+        self.forward_costs += self.batches.run(done, end - done, on_the_way).tolist()
+        # Both are bounds, and only rounding can make the newer one lower.
+        self.bound = max(before, self.cutter.bound())
+        self.unfinished = mark if end == cap and end < whole and done else None
+        if cut_selection and self.unfinished is None and np.ptp(np.searchsorted(_SELECTIONS, [done, end], "right")):
+            self.cutter.select()
+        self._pace = (self.seconds - started) / (end - done)
+        self.times += [self.start.training.seconds + self.seconds] * (end - done)
+        return self._record(np.linspace(before, self.bound, end - done + 1)[1:].tolist(), rules)
+
+    def _record(self, bounds: list[float], rules: Sequence[StoppingRule]) -> str:
+        """The rules are asked once for each iteration, since they may count on that."""
+        try:
+            while bounds and self.stopping_rule is None:
+                self.bounds.append(bounds.pop(0))
+                progress = Progress(len(self.bounds), self.seconds, self.bounds, self.forward_costs, self.measure_gap)
+                self.stopping_rule = next((rule for rule in rules if rule.should_stop(progress)), None)
+        finally:
+            self.bounds += bounds
+        return "" if self.stopping_rule is None else type(self.stopping_rule).__name__
+
+    def _gap_paths(self, n_paths: int | None) -> int:
+        usual = min(max(len(self.bounds) // 10, 10), 200)
+        return n_paths or int(min(usual, max(_GAP_SHARE * self.budget.limit / self._gap_path_seconds(), 2)))
+
+    def _gap_path_seconds(self) -> float:
+        """A path of the gap solves about what one of training does, and breaks its ties too."""
+        return 1.5 * self._pace * self.path_seconds / self.iteration_seconds if self._pace else self.path_seconds
+
+    def gap_seconds(self, n_paths: int | None) -> float:
+        """The time to keep for the last estimate of the gap; none if it would take most of the limit."""
+        seconds = self._gap_paths(n_paths) * self._gap_path_seconds()
+        return seconds if self._pace and seconds < self.budget.limit / 2 else 0.0
+
+    def final_gap(self, n_paths: int | None) -> Gap:
+        """The gap that certified the stop, at the confidence that holds over all the checks; or a fresh one."""
+        if isinstance(self.stopping_rule, CertifiedGap) and self.gap is not None:
+            return dataclasses.replace(self.gap, confidence=self.stopping_rule.confidence)
+        return self.measure_gap(self._gap_paths(n_paths), 0.95)
+
+    def _rule(self) -> Greedy:
+        is_new = self.cutter.stage_solves > self.start.training.stage_solves
+        breaks_ties = is_new or getattr(inside(self.start).rule, "breaks_ties", True)
+        return Greedy(self.compiled.program, self.cutter.pool.cuts(), self.backend, None, breaks_ties)
+
+    def measure_gap(self, n_paths: int, confidence: float) -> Gap:
+        require_count("gap_paths", n_paths, least=2)
+        start, check = self._n_gap_paths, lambda: self.budget.check(-min(1.0, self.budget.limit / 10))
+        self.gap = measure_gap(self.compiled, self._rule(), self.bound, n_paths, confidence, self.seed, start, check)
+        self._n_gap_paths += n_paths
+        return self.gap
+
+    def policy(self, stopped_by: str) -> Policy:
+        training = dataclasses.replace(
+            self.start.training,
+            predicted=self.sign * self.bound,
+            bound=self.sign * self.bound,
+            gap=None,
+            iterations=len(self.bounds),
+            seconds=self.start.training.seconds + self.seconds,
+            stage_solves=self.cutter.stage_solves,
+            fallbacks=self.cutter.fallbacks,
+            stopped_by=stopped_by,
+            progress=np.column_stack([self.times, self.sign * np.array(self.bounds)]),
+        )
+        return Policy(
+            self.start.problem, "cuts", training, self._rule(), dict(self.cutter.pool.trials), self.unfinished
+        )

@@ -1,0 +1,1 @@
+"""Smooth values on the simplex, by reduced gradients."""
