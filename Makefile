@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: venv run test quick lint
+.PHONY: venv run test test-lowest quick lint
 
 venv: .venv/installed
 
@@ -15,6 +15,13 @@ run: venv
 
 test: venv
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# The tests again, in an environment of their own with the lowest versions that pyproject.toml allows.
+test-lowest: venv
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip install --quiet --python .venv/lowest --resolution lowest-direct --only-binary :all: --editable ".[dev,cluster]"
+	.venv/lowest/bin/pytest -n 2 --dist loadfile $(PYTEST_OPTIONS)
 
 quick: venv
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"

@@ -125,7 +125,8 @@ class Policy:
         readout = self._readouts.get(chosen) or self._readouts.setdefault(chosen, Readout(compiled, chosen))
         first, early_entries = None, np.zeros(1)
         if compiled.steps_per_stage == 2:
-            early = decision_nodes(graph, np.array([inside(graph).sole_parent(index) if parent is None else parent]))
+            parent = inside(graph).sole_parent(index, state is None) if parent is None else parent
+            early = decision_nodes(graph, np.array([parent]))
             first = decide(compiled, self._rule, queries := compiled.queries(early, 0 * values[None], incoming))
             incoming, early_entries = first.state, readout.read(queries, first)
         queries = compiled.queries(np.array([index]), values[None], incoming)

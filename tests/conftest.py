@@ -17,6 +17,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--whole-runs", action="store_true", help="referee whole training runs: some twenty minutes")
+    parser.addoption("--property-minutes", type=float, default=0, help="try fresh mixed problems for this long")
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """Derivatives of the expected objective in the design quantities."""
 
 import functools
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -8,12 +9,13 @@ import jax
 import numpy as np
 import pandas as pd
 
+from adp.analysis import kinks
 from fitting.family import ValueFunction
 from fitting.planes import Cuts
 from markov.door import inside
 from markov.errors import InputError
 from markov.graphs.paths import Paths
-from policies.classes.cuts.shifts import cuts_with_shifts, design_gradient
+from policies.classes.cuts.shifts import COSTS, LIMITS, cuts_with_shifts, design_gradient, only_in
 from policies.estimate import Estimate
 from policies.policy import Policy
 from policies.problem.compiled import Compiled
@@ -22,7 +24,6 @@ from policies.rollout import Route, follow, route
 from policies.rule import Greedy
 from policies.simulation import as_paths, simulate
 from policies.stage.program.scaled import Program
-from policies.stage.program.structure import Part, Terms
 from policies.walk import walk
 from policies.work.progress import report
 
@@ -30,18 +31,18 @@ _FLOATS_AT_ONCE = 10_000_000
 # The standard error comes from the spread of at least this many batches' means, where there are as many paths.
 _BATCHES = 40
 _CLOSED = 1e-6
-_COSTS, _LIMITS = (Part.COST, Part.CURVATURE, Part.CONSTANT), (Part.RHS, Part.LOWER, Part.UPPER)
 
 
 def sensitivities(policy: Policy, paths: int | Paths = 1000, *, seed: int = 0) -> pd.DataFrame:
     """The derivative of the mean objective in every design quantity.
 
     For risk-neutral `cuts` it is the derivative after retraining. Other value functions are held as they are, which
-    comes to the same only as far as they are optimal and smooth. At a kink it lies between the two sides' slopes.
+    comes to the same only as far as they are optimal and smooth.
 
     Returns
     -------
     One row a quantity: its `value`, the `derivative` in the objective's unit for each of its own, and the `stderr`.
+    `attrs["kinks"]` has the slopes below and above the value, where they differ; a warning names those quantities.
     """
     compiled, chosen = inside(policy.problem), as_paths(policy.problem, paths, seed)
     definition, training, rule = compiled.definition, policy.training, inside(policy).rule
@@ -50,6 +51,7 @@ def sensitivities(policy: Policy, paths: int | Paths = 1000, *, seed: int = 0) -
             "sensitivities need design quantities (parameters with a value) and a policy that is greedy on a value "
             f"function, but this is {policy.name!r} with {list(definition.design_shapes)}"
         )
+    is_closed = False
     if not (isinstance(policy.values, Cuts) and training.bound is not None and not training.risk):
         found = _by_rollouts(policy, policy.values, None, chosen)
     else:
@@ -57,21 +59,35 @@ def sensitivities(policy: Policy, paths: int | Paths = 1000, *, seed: int = 0) -
         target = definition.sign * training.bound if is_closed else None
         shifted = cuts_with_shifts(compiled, policy.values, inside(policy).trials, target)
         is_tight = target is not None and shifted.bound >= target - _CLOSED * abs(target)
-        is_price, is_quantity = _only_in(compiled, _COSTS), _only_in(compiled, _LIMITS) & is_tight
+        is_price, is_quantity = only_in(compiled, COSTS), only_in(compiled, LIMITS) & is_tight
         found = np.array([shifted.bound_shifts, np.zeros_like(shifted.bound_shifts)])
         if not (is_price | is_quantity).all():
             found = np.where(is_quantity, found, _by_rollouts(policy, shifted.cuts, shifted.shifts, chosen))
         if is_price.any():
             found = np.where(is_price, _amounts_paid_for(compiled, rule, chosen), found)
-    table = {"value": definition.design, "derivative": definition.sign * found[0] + 0.0, "stderr": found[1]}
-    return pd.DataFrame(table, pd.Index(all_entry_names(definition.design_shapes, definition.labels), name="quantity"))
+    columns = {"value": definition.design, "derivative": definition.sign * found[0] + 0.0, "stderr": found[1]}
+    names = pd.Index(all_entry_names(definition.design_shapes, definition.labels), name="quantity")
+    return _with_kinks(pd.DataFrame(columns, names), policy, chosen, is_closed)
 
 
-def _only_in(compiled: Compiled, parts: tuple[Part, ...]) -> np.ndarray:
-    """(n_design,) whether a design quantity stands in no other part of any stage."""
-    terms, n_parameters = Terms.join(*(own.terms for own in compiled.structures)), compiled.program.n_parameters
-    design = np.arange(n_parameters - len(compiled.definition.design), n_parameters)
-    return ~np.isin(design, terms.source[~np.isin(terms.part, parts)])
+def _with_kinks(table: pd.DataFrame, policy: Policy, paths: Paths, is_closed: bool) -> pd.DataFrame:
+    exact = kinks.exact_slopes(policy.problem) if paths.outcomes is not None and not policy.training.risk else None
+    slopes = kinks.sampled_slopes(policy, paths) if exact is None else exact
+    is_kinked = kinks.is_kinked(policy.problem, slopes, exact is not None)
+    if is_closed and exact is not None and paths.probabilities is not None:
+        # In a degenerate stage, a rollout's derivative follows one vertex, which need not be optimal on either side.
+        low, high = np.nan_to_num(slopes.min(axis=0), nan=-np.inf), np.nan_to_num(slopes.max(axis=0), nan=np.inf)
+        nearest = table["derivative"].clip(low, high)
+        table["derivative"] = table["derivative"].where(np.isclose(table["derivative"], nearest, 1e-3, 0), nearest)
+    table.attrs["kinks"] = found = dict(zip(table.index[is_kinked], map(tuple, slopes.T[is_kinked].tolist())))
+    if found:
+        listed = "; ".join(
+            f"{name}: {low:.4g} below, {high:.4g} above" for name, (low, high) in list(found.items())[:5]
+        )
+        warnings.warn(
+            f"the objective has a kink, so no one slope, in {listed}" + "; ..." * (len(found) > 5), stacklevel=3
+        )
+    return table
 
 
 def _amounts_paid_for(compiled: Compiled, rule: Greedy, paths: Paths) -> np.ndarray:

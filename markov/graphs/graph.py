@@ -193,9 +193,12 @@ class Topology:
     def _outcome_ladder(self) -> np.ndarray:
         return topology.ladder(self.graph.probabilities, self.graph.first_outcome)
 
-    def sole_parent(self, node: int) -> int:
+    def sole_parent(self, node: int, may_start: bool) -> int:
+        """Any of the parents, if the same follows them all; or the start, if it is one and `may_start`."""
         parents = self.graph.transition[:, [node]].nonzero()[0]
-        if len(parents) != 1:
+        if may_start and self.graph.n_nodes in parents:
+            return self.graph.n_nodes
+        if not parents.size or np.ptp(self.graph.transition[parents].toarray(), axis=0).any():
             raise InputError(
                 f"{len(parents)} nodes lead to {self.graph.names[node]!r}; say which was the `previous` one"
             )

@@ -7,6 +7,7 @@ from fitting.family import ValueFunction
 from fitting.planes import Planes
 from markov.consistency import expect
 from markov.door import inside
+from markov.errors import InputError
 from policies.greedy import greedy, keeping_values
 from policies.policy import Policy
 from policies.policy_class import PolicyClass
@@ -42,12 +43,13 @@ class HedgedMyopic:
 def train_myopic(problem: BaseProblem, *, backend: str = "auto", time_limit: float | None = None) -> Policy:
     """It learns nothing, so any `time_limit` is enough."""
     compiled = inside(problem)
-    plain = greedy(problem, values := keeping_values(compiled), name="myopic", backend=backend)
-    return (
-        plain
-        if compiled.steps_per_stage == 1
-        else Policy(problem, "myopic", Training(), HedgedMyopic(compiled, values))
-    )
+    if compiled.steps_per_stage == 1:
+        return greedy(problem, keeping_values(compiled), name="myopic", backend=backend)
+    if backend != "auto":
+        raise InputError(
+            f"with here-and-now decisions, myopic chooses its own back ends; leave out backend={backend!r}"
+        )
+    return Policy(problem, "myopic", Training(), HedgedMyopic(compiled, keeping_values(compiled)))
 
 
 CLASS = PolicyClass(train_myopic, rule=HedgedMyopic, learns_values=False)

@@ -104,10 +104,7 @@ class BaseProblem:
             if array.shape not in ((), values[name].shape):
                 raise InputError(f"design quantity {name!r} has shape {values[name].shape}, not {array.shape}")
             values[name][...] = array
-        design = np.concatenate([[], *(array.ravel() for array in values.values())])
-        changed = problem_of(type(self), dataclasses.replace(self._definition, design=design), self._inside.program)
-        _check_curvature(changed._definition)
-        return changed
+        return with_design_vector(self, np.concatenate([[], *(array.ravel() for array in values.values())]))
 
     def with_slacks(self, penalty: float, constraints: Sequence[str] | None = None) -> Self:
         """The same problem with `constraints` (by default all but the bounds) violable at `penalty` a unit.
@@ -133,6 +130,13 @@ def problem_of(kind: type[Kind], definition: Definition, program: Program | None
     problem = kind.__new__(kind)
     BaseProblem.__init__(problem, Compiled(definition, program))
     return problem
+
+
+def with_design_vector(problem: Kind, design: np.ndarray) -> Kind:
+    """`with_design` for all the quantities (n_design,) at once."""
+    definition = dataclasses.replace(inside(problem).original, design=design)
+    _check_curvature(definition)
+    return problem_of(type(problem), definition, inside(problem).program)
 
 
 def _check_curvature(definition: Definition) -> None:

@@ -25,10 +25,9 @@ def with_decision_nodes(definition: Definition) -> Definition:
     first_child = graph.transition.indices[graph.transition.indptr[parents]]
     children = graph.transition.indices[members(graph.transition.indptr, parents)]
     counts = np.diff(graph.transition.indptr)[parents]
-    if (definition.node_model[children] != np.repeat(definition.node_model[first_child], counts)).any():
-        raise InputError("with here-and-now decisions, all the nodes that may follow a node must share one stage")
     later = [_after(model, n_extra) for model in definition.models]
     earlier = [_before(model, n_extra, graph.values.shape[1]) for model in definition.models]
+    _require_alike(definition, earlier, children, np.repeat(first_child, counts))
     return dataclasses.replace(
         definition,
         graph=_split_graph(graph, parents, first_child),
@@ -38,6 +37,24 @@ def with_decision_nodes(definition: Definition) -> Definition:
         initial=np.pad(definition.initial, (0, n_extra)),
         worth=np.pad(definition.worth, (0, n_extra)),
     )
+
+
+def _require_alike(definition: Definition, earlier: list[StageModel], nodes: np.ndarray, siblings: np.ndarray) -> None:
+    """One decision serves all the nodes that may follow, so they must put the same limits on it."""
+    graph, first = definition.graph, definition.graph.values.shape[1]
+    keys = np.column_stack([definition.node_model, graph.stages])
+    is_other = (keys[nodes] != keys[siblings]).any(axis=1)
+    for pair in dict.fromkeys(zip(nodes[is_other].tolist(), siblings[is_other].tolist())):
+        limits = []
+        for node in pair:
+            terms = earlier[definition.node_model[node]].structure.terms
+            known = np.concatenate([np.zeros(first), definition.data[graph.stages[node]], definition.design])
+            limits.append(sorted(zip(*(own.tolist() for own in (*terms[:3], terms.evaluated(known))))))
+        if limits[0] != limits[1]:
+            raise InputError(
+                f"{graph.names[pair[0]]!r} and {graph.names[pair[1]]!r} may follow the same node, but differ in their "
+                "here-and-now decisions or the limits on those; give them the same, or put a node between"
+            )
 
 
 def decision_nodes(graph: Graph, previous: np.ndarray) -> np.ndarray:

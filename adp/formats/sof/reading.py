@@ -26,7 +26,8 @@ _KEYS = ("version", "name", "author", "date", "description", "root", "nodes", "s
 def open_sof(path: PathLike) -> Place:
     document = Place(parse_json(read_text(path), path), f"{path}:")
     version = document.get("version").numbers()
-    if version != {"major": 1, "minor": 0}:
+    # SDDP.jl long wrote 0.3 on the same layout.
+    if version not in ({"major": 1, "minor": 0}, {"major": 0, "minor": 3}):
         raise document.error(f"it has version {version}, and only StochOptFormat 1.0 is supported")
     return document.only(*_KEYS)
 

@@ -1,6 +1,7 @@
 """One MathOptFormat subproblem as a `StageModel`."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -90,7 +91,10 @@ def sense(subproblem: Place) -> int:
 
 
 def random_names(subproblem: Place) -> list[str]:
-    return [name.text() for name in subproblem.get("random_variables", []).each()]
+    names = [name.text() for name in subproblem.get("random_variables", []).each()]
+    for name in (name for name, count in Counter(names).items() if count > 1):
+        raise subproblem.error(f"the random variable {name!r} is listed twice; give each its own name")
+    return names
 
 
 class SubproblemReader:
@@ -110,8 +114,9 @@ class SubproblemReader:
         ends = [links.get(state).get(end).text() for end in ("out", "in") for state in states]
         for name in {*ends, *self.sources} - set(names):
             raise subproblem.error(unknown("variable", name, names))
-        if len(set(names)) < len(names) or len({*ends, *self.sources}) < len(ends) + len(self.sources):
-            raise subproblem.error("a variable is listed twice, or has two roles among in, out and random")
+        if len(set(names)) < len(names) or len(set(ends)) < len(ends) or self.sources.keys() & set(ends[len(states) :]):
+            raise subproblem.error("a variable is listed twice, or an incoming state is also outgoing or random")
+        self.incoming = set(ends[len(states) :])
         self.constants = self._parameters(set(names) - {*ends, *self.sources})
         self.columns = {
             name: column
@@ -140,7 +145,7 @@ class SubproblemReader:
             if len(sources) > 1 and weight:
                 raise place.error(f"the random variables {names} multiply; give their product as one random variable")
             if weight:
-                yield weight, [self.columns[name] for name in names if name in self.columns], (*sources, ONE)[0]
+                yield weight, [self.columns[name] for name in names if name not in self.sources], (*sources, ONE)[0]
 
     def _add_row(self, place: Place, polynomial: list[Monomial], sign: int, bound: float, is_inequality: bool) -> int:
         row = len(self.is_inequality)
@@ -162,6 +167,9 @@ class SubproblemReader:
                 # Its value there is merely the last realization that was set.
                 continue
             (lower, upper) = _interval(place, self.relax)
+            if lower == upper and place.get("function").get("name", "").text() in self.incoming:
+                # A model that has been solved still holds its last incoming state.
+                continue
             polynomials = _polynomials(place.get("function"))
             sides = (
                 [(1, upper)]
@@ -180,6 +188,9 @@ class SubproblemReader:
 
     def read(self) -> StageModel:
         constraints, sign, hessian = self._constraints(), sense(self.place), []
+        for name in (name for name in self.sources if name in self.columns):
+            row = self._add_row(self.place, [(-1.0, (name,))], 1, 0.0, False)
+            self.terms.append((Part.MATRIX, row, self.columns[name], ONE, 1.0))
         if sign:
             objective = self.model.get("objective").get("function")
             if len(rows := _polynomials(objective)) != 1:

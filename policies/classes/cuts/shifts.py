@@ -14,10 +14,19 @@ from policies.classes.cuts.passes.pool import CutPool
 from policies.problem.compiled import Compiled
 from policies.rule import Greedy
 from policies.stage import linear
+from policies.stage.program.structure import Part, Terms
 from policies.stage.queries.answers import Queries
 from policies.stage.solve import Solution, unscale
 
 _MOST_ITERATIONS = 500
+COSTS, LIMITS = (Part.COST, Part.CURVATURE, Part.CONSTANT), (Part.RHS, Part.LOWER, Part.UPPER)
+
+
+def only_in(compiled: Compiled, parts: tuple[Part, ...]) -> np.ndarray:
+    """(n_design,) whether a design quantity stands in no other part of any stage."""
+    terms, n_parameters = Terms.join(*(own.terms for own in compiled.structures)), compiled.program.n_parameters
+    design = np.arange(n_parameters - len(compiled.definition.design), n_parameters)
+    return ~np.isin(design, terms.source[~np.isin(terms.part, parts)])
 
 
 def design_gradient(compiled: Compiled, queries: Queries, solution: Solution) -> np.ndarray:

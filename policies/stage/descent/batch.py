@@ -130,7 +130,10 @@ def _solve_range(given: tuple, memory: tuple, start: int, stop: int) -> None:
             if layout.breaks_ties and attempt < 2 and not np.isnan(value) and has_ties(problem, basis, count):
                 compute_hessian(form, member, local)
                 has_moved = hold_states(layout, problem, basis, scratch, search, local.hessian)
-                is_feasible = not has_moved or _reach_feasibility(layout, problem, basis, scratch)
+                is_feasible = True
+                # Columns may go far out and back, so a second round refines away the rounding.
+                for _ in range(2 * has_moved):
+                    is_feasible = is_feasible and _reach_feasibility(layout, problem, basis, scratch)
                 count = release_states(problem, basis, scratch, search)
                 value = evaluate(form, member, basis.point, local) if is_feasible else np.nan
                 price_state(problem, search, local)

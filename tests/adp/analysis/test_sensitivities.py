@@ -24,3 +24,19 @@ def test_every_derivative_lies_between_the_optimum_s_two_slopes(seed):
         slopes = np.diff([low, optimum(problem), high]) / step
         margin = 1e-3 * np.abs(slopes).max() + 1e-3
         assert slopes.min() - margin <= row.derivative <= slopes.max() + margin, name
+
+
+@pytest.mark.parametrize("n_stages", [3, 30])
+def test_a_capacity_that_just_meets_the_demand_is_a_kink(n_stages):
+    parts = [
+        power.Demand(name="town", power_mw=50),
+        power.Thermal(name="cheap", capacity_mw=50.0, cost_per_mwh=10.0),
+        power.Import(name="grid", price_per_mwh=40.0),
+        power.Noise(name="market", values={"grid.price_per_mwh": [30, 50]}),
+    ]
+    problem = power.System(horizon=power.Horizon(stages=n_stages, step="hour"), components=parts).problem()
+    with pytest.warns(UserWarning, match="kink"):
+        kinks = adp.sensitivities(adp.train(problem, iterations=5), 200).attrs["kinks"]
+    assert "cheap.cost_per_mwh" not in kinks
+    assert kinks["town.scale"] == pytest.approx((500 * n_stages, 2000 * n_stages), rel=0.05)
+    assert kinks["cheap.capacity_mw"] == pytest.approx((-30 * n_stages, 0), rel=0.05)

@@ -97,3 +97,21 @@ def test_scenarios_that_end_by_chance_are_not_discounted_again(tmp_path):
     adp.train(adp.read_sof(path), "myopic").save(tmp_path / "policy.adp")
     policy = adp.load_policy(tmp_path / "policy.adp")
     np.testing.assert_allclose(adp.simulate(policy, policy.problem.history).totals, [2, 8, 50])
+
+
+def test_what_a_solved_model_leaves_behind_is_read_as_sddp_jl_means_it(tmp_path):
+    def as_left(document):
+        document["version"] = {"major": 0, "minor": 3}
+        last = {"function": {"type": "Variable", "name": "stock_in"}, "set": {"type": "EqualTo", "value": 3.0}}
+        document["subproblems"]["model 1"]["subproblem"]["constraints"].append(last)
+
+    assert adp.deterministic_equivalent(adp.read_sof(edited(tmp_path, as_left))) == pytest.approx(5)
+
+
+def test_an_outgoing_state_may_be_a_random_variable(tmp_path):
+    def deliver(document):
+        document["subproblems"]["model 0"]["random_variables"] = ["stock_out"]
+        supplies = [{"probability": 0.5, "support": {"stock_out": own}} for own in (2, 6)]
+        document["nodes"]["0:0"]["realizations"] = supplies
+
+    assert adp.deterministic_equivalent(adp.read_sof(edited(tmp_path, deliver))) == pytest.approx(0.5 * 4)

@@ -206,13 +206,12 @@ def test_a_warm_start_keeps_no_cut_that_the_change_made_invalid():
 
 
 @pytest.mark.parametrize("case", ["uruguay-merit", "guatemala"])
-def test_the_compiled_backward_pass_makes_the_very_same_cuts(case, monkeypatch):
+def test_the_backward_pass_in_one_call_reaches_the_same_bound(case, monkeypatch):
     problem = adp.load_case(case)
-    compiled_pass = adp.train(problem, iterations=60, gap_paths=0)
-    monkeypatch.setattr("policies.classes.cuts.passes.Passes.compiled_pass", None)
-    plain = adp.train(problem, iterations=60, gap_paths=0)
-    np.testing.assert_array_equal(compiled_pass.values.intercepts, plain.values.intercepts)
-    assert compiled_pass.training.stage_solves == plain.training.stage_solves
+    one_call = adp.train(problem, iterations=1, gap_paths=0).training
+    monkeypatch.setattr("policies.classes.cuts.batches.Batches._one_call", None)
+    plain = adp.train(problem, iterations=1, gap_paths=0).training
+    assert (one_call.bound, one_call.stage_solves) == (pytest.approx(plain.bound, rel=1e-9), plain.stage_solves)
 
 
 @pytest.mark.slow

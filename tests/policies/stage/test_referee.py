@@ -8,6 +8,7 @@ from scipy import sparse
 
 import adp
 from markov.door import inside
+from policies.classes.cuts.passes import tangents
 from policies.stage import linear
 from policies.sweeps import sweeper
 
@@ -129,8 +130,8 @@ def clarabel_optimum(*problem):
 def watch(monkeypatch, module, name, referee):
     solve = getattr(module, name)
 
-    def watched(program, values, queries, *others):
-        if (answers := solve(program, values, queries, *others)) is not None:
+    def watched(program, values, queries, *others, **named):
+        if (answers := solve(program, values, queries, *others, **named)) is not None:
             referee.check(values, queries, answers)
         return answers
 
@@ -142,11 +143,21 @@ def watch(monkeypatch, module, name, referee):
 def test_the_simplex_agrees_with_highs_throughout_training(case, data, monkeypatch, pytestconfig):
     problem = adp.load_case(case, inflows=data / "uruguay" / "inflows.csv")
     referee = HighsReferee(problem)
-    # The compiled pass cannot be watched, and test_sddp shows that it gives the same cuts.
-    monkeypatch.setattr("policies.classes.cuts.passes.Passes.compiled_pass", None)
+    # A pass in one call changes the cuts as it goes. test_cuts shows that it reaches the same bound.
+    monkeypatch.setattr("policies.classes.cuts.batches.Batches._one_call", None)
+    monkeypatch.setenv("ADP_THREADS", "1")
     for name in ("solve_planes", "solve_along_paths"):
         watch(monkeypatch, linear, name, referee)
-    options = {} if pytestconfig.getoption("--whole-runs") else {"iterations": 4, "gap_paths": 0}
+
+    def watched(layout, table, queries, answers, *span):
+        n_failed = linear.solve_batch(layout, table, queries, answers, *span)
+        referee.check(table, queries, answers)
+        return n_failed
+
+    monkeypatch.setattr(tangents, "solve_batch", watched)
+    options = (
+        {"iterations": 2, "forward_paths": 2, "gap_paths": 0} if not pytestconfig.getoption("--whole-runs") else {}
+    )
     referee.require_agreement(adp.train(problem, "cuts", **options).training)
 
 

@@ -7,6 +7,7 @@ from random_stages import RandomStage
 from scipy import sparse
 
 import adp
+from policies.classes.cuts.passes import one_call, tangents
 from policies.stage import linear
 from policies.stage.library.quadratic import solve_conic
 from policies.stage.queries.answers import Status
@@ -91,12 +92,12 @@ def test_a_problem_without_a_solution_gives_its_status_and_nan(backend):
 
 
 def test_a_simplex_failure_falls_back_and_is_counted(monkeypatch):
-    def fail(layout, table, queries, answers, start, stop, stride):
+    def fail(layout, table, queries, answers, start, stop, sequel=None):
         answers[-1][start:stop] = Status.FAILED
         return stop - start
 
-    monkeypatch.setattr(linear, "solve_batch", fail)
-    monkeypatch.setattr("policies.classes.cuts.compiled_pass._compiled_cuts", lambda *_: 0)
+    for module in (linear, one_call, tangents):
+        monkeypatch.setattr(module, "solve_batch", fail)
     training = adp.train(known.three_stage_hydro(), iterations=10).training
     assert training.fallbacks == training.stage_solves > 0
     assert training.bound == pytest.approx(25000 / 3)

@@ -1,0 +1,126 @@
+"""The optimum of a `mixed.Spec`, as a cost: by recursion over whole levels, or as one program over all histories."""
+
+import itertools
+from collections import Counter
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+
+def optimum(spec):
+    is_whole = all(value == int(value) for value in (*spec.design.values(), *spec.initial))
+    return by_levels(spec) if is_whole and len(spec.sizes) == 1 and not spec.tail else by_program(spec)
+
+
+def _branches(spec, following):
+    """The discount, and for each outcome its node, its chance, and its inflow, demand and price."""
+    total = sum(following.values())
+    pairs = [(name, chance, row) for name, chance in following.items() for row in spec.nodes[name].outcomes]
+    return total, [(name, chance / total * row[3], *row[:3]) for name, chance, row in pairs]
+
+
+def by_levels(spec):
+    """With one lake and whole data, every kink is at a whole level, so whole decisions are optimal."""
+    levels, design = np.arange(spec.sizes[0] + 1), spec.design
+
+    def stage_costs(future, inflow, demand, price, bought):
+        """(n_levels,) the least over what is released and kept."""
+        best = np.full(len(levels), np.inf)
+        for released, kept in itertools.product(range(4), levels):
+            short = max(demand + design["base"] - released - bought, 0)
+            gas = min(short, design["gas limit"]) * (design["gas price"] <= spec.penalty)
+            cost = price * bought + design["gas price"] * gas + spec.penalty * (short - gas) + future[kept]
+            best = np.where(levels + inflow >= released + kept, np.minimum(best, cost), best)
+        return best
+
+    def after(following, futures):
+        if not following:
+            return -spec.leftover * levels
+        discount, branches = _branches(spec, following)
+        costs = np.array([[stage_costs(futures[b[0]], *b[2:], bought) for b in branches] for bought in range(3)])
+        chances = discount * np.array([b[1] for b in branches])
+        return (chances @ costs).min(axis=0) if spec.is_early else chances @ costs.min(axis=0)
+
+    futures = dict.fromkeys(spec.nodes, 0.0 * levels)
+    for _ in range(450 if spec.is_cyclic else 1):
+        before = dict(futures)
+        for name in reversed(spec.nodes):
+            futures[name] = after(spec.nodes[name].following, futures)
+        if all(np.allclose(before[name], futures[name], 1e-11, 0) for name in futures):
+            break
+    return after(spec.start, futures)[spec.initial[0]]
+
+
+class _Program:
+    """Expressions are counters of columns."""
+
+    def __init__(self):
+        self.bounds, self.rows = [], []
+
+    def variable(self, lower=0, upper=None):
+        self.bounds.append((lower, upper))
+        return len(self.bounds) - 1
+
+    def at_most(self, terms, side):
+        self.rows.append((terms, side))
+
+    def minimum(self, objective):
+        entries = [(weight, row, column) for row, (own, _) in enumerate(self.rows) for column, weight in own.items()]
+        weights, *places = zip(*entries)
+        matrix = sparse.coo_array((weights, places), (len(self.rows), len(self.bounds)))
+        cost = [objective.get(column, 0) for column in range(len(self.bounds))]
+        tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+        found = linprog(cost, matrix, [side for _, side in self.rows], bounds=self.bounds, options=tight)
+        return found.fun if found.success else np.inf
+
+
+def _plus(*pairs):
+    total = Counter()
+    for weight, terms in pairs:
+        total.update({column: weight * own for column, own in terms.items()})
+    return total
+
+
+def _stage(spec, program, incoming, bought, inflow, demand, price):
+    """The stage's cost and its outgoing levels."""
+    design, new = spec.design, program.variable
+    gas, lack, arriving, served = new(0, design["gas limit"]), new(), {new(inflow, inflow): 1}, {}
+    outgoing = [new(0, size) for size in spec.sizes]
+    for before, kept in zip(incoming, outgoing):
+        leaving = {(released := new(0, 3)): 1, new(): 1}
+        for sign in (1, -1):
+            program.at_most(_plus((sign, {kept: 1, before: -1}), (sign, leaving), (-sign, arriving)), 0)
+        arriving, served[released] = leaving, -design["yield"]
+    program.at_most(served | {bought: -1, gas: -1, lack: -1}, -demand - design["base"])
+    return {bought: price, gas: design["gas price"], lack: spec.penalty}, outgoing
+
+
+def _measured(spec, program, costs, chances):
+    mean = _plus(*zip(chances, costs))
+    if not spec.tail:
+        return mean
+    (fraction, weight), level = spec.tail, program.variable(None)
+    tail = {level: 1}
+    for chance, cost in zip(chances, costs):
+        excess = program.variable(0, None if fraction else 0)
+        program.at_most(_plus((1, cost), (-1, {level: 1, excess: 1})), 0)
+        tail[excess] = chance / (fraction or 1)
+    return _plus((1 - weight, mean), (weight, tail))
+
+
+def by_program(spec):
+    program = _Program()
+
+    def after(following, levels):
+        if not following:
+            return dict.fromkeys(levels, -spec.leftover)
+        (discount, branches), common, costs = _branches(spec, following), program.variable(0, 2), []
+        for name, _, *outcome in branches:
+            cost, outgoing = _stage(
+                spec, program, levels, common if spec.is_early else program.variable(0, 2), *outcome
+            )
+            costs.append(_plus((1, cost), (1, after(spec.nodes[name].following, outgoing))))
+        return _plus((discount, _measured(spec, program, costs, [own[1] for own in branches])))
+
+    return program.minimum(after(spec.start, [program.variable(own, own) for own in spec.initial]))
