@@ -3,6 +3,7 @@
 The public names are listed in `__init__.pyi` and loaded on first use, so that importing is instant.
 """
 
+import gc
 import importlib.util
 import os
 
@@ -28,4 +29,15 @@ hand_down(
     comparison_html="adp.report.page:summary_html",
 )
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    # Collecting garbage among all that the libraries define would take a third of their import.
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        return _load(name)
+    finally:
+        if was_on:
+            gc.enable()

@@ -3,22 +3,16 @@
 # ruff: noqa: F401
 from fitting.family import Samples, ValueFunction
 from fitting.grid import Grid
-from fitting.neural import Neural
 from fitting.planes import Cuts, Planes
 from fitting.quadratic import Quadratic
 from markov.errors import InputError
 from markov.graphs.builders import graph_from_nodes, independent, markov_chain, scenario_tree
-from markov.graphs.clustering import cluster_paths
 from markov.graphs.graph import Graph
 from markov.graphs.outcomes import Node, Outcomes
 from markov.graphs.paths import Paths
 from markov.graphs.products import product
 from markov.graphs.risk import AVaR, Entropic, Expectation, RiskMeasure, WorstCase
-from markov.records.autoregression import Autoregression
-from markov.records.chain import InflowChain
-from markov.records.forecast import ForecastErrors
 from markov.records.record import Record
-from markov.records.states import GivenStates, KMeansStates, PCAStates, SlowIndexStates, WeightedStates
 from policies.classes.cuts.stopping import BoundStalling, CertifiedGap, PereiraPinto, Progress, StoppingRule
 from policies.classes.train import train
 from policies.estimate import Estimate

@@ -54,7 +54,7 @@ def brazil(
 ) -> adp.Problem:
     """`inflows` are "independent" years of the record, "markov" (five PCA states) or "autoregressive" (order one).
 
-    `simplified` is what cobre can state exactly: one deficit tranche, one exchange cost and no discount.
+    `simplified` is what novomodelo can state exactly: one deficit tranche, one exchange cost and no discount.
     """
     hydro, record, months = table("hydro"), brazil_record(), np.arange(n_stages) % 12
     states = [adp.State("stored", hydro[:4, 1], 0, hydro[:4, 0])]

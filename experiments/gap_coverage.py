@@ -3,6 +3,7 @@
 Usage: python experiments/gap_coverage.py [--seeds N] [--quick]
 """
 
+import dataclasses
 import warnings
 
 import cvxpy as cp
@@ -64,12 +65,21 @@ def true_gap(policy: adp.Policy, events: Events) -> float:
     return total / policy.training.bound - 1
 
 
+class OnFewPaths(adp.CertifiedGap):
+    """With the fewest paths that a check gets on a large problem."""
+
+    def should_stop(self, progress: adp.Progress) -> bool:
+        return super().should_stop(dataclasses.replace(progress, gap_paths=40))
+
+
 def one_seed(problem: adp.Problem, events: Events, seed: int) -> dict[str, float]:
-    finished = adp.train(problem, seed=seed, stop=adp.CertifiedGap(TOLERANCE), iterations=1000)
     early = adp.train(problem, seed=seed, iterations=30, gap_paths=200)
-    gap = true_gap(finished, events) if finished.training.stopped_by == "CertifiedGap" else np.nan
-    is_missed = true_gap(early, events) > early.training.gap.upper_limit + 1e-9
-    return {"certified": np.isfinite(gap), "false": gap > TOLERANCE, "worst %": 100 * gap, "early misses": is_missed}
+    found = {"early misses": true_gap(early, events) > early.training.gap.upper_limit + 1e-9}
+    for name, rule in (("usual", adp.CertifiedGap(TOLERANCE)), ("few paths", OnFewPaths(TOLERANCE))):
+        policy = adp.train(problem, seed=seed, stop=rule, iterations=1000)
+        gap = true_gap(policy, events) if policy.training.converged else np.nan
+        found |= {f"{name}: stops": np.isfinite(gap), f"{name}: false": gap > TOLERANCE, f"{name}: worst %": 100 * gap}
+    return found
 
 
 if __name__ == "__main__":
@@ -78,5 +88,5 @@ if __name__ == "__main__":
     for name, events in tails().items():
         problem = reservoir(events)
         runs = pd.DataFrame(one_seed(problem, events, seed) for seed in range(3 if given.quick else given.seeds))
-        rows[name] = runs.sum().to_dict() | {"worst %": runs["worst %"].max()}
+        rows[name] = runs.sum().to_dict() | runs.filter(like="worst").max().to_dict()
     show(pd.DataFrame(rows).T, "Synthetic: false certificates, and early limits that miss", given.out / "coverage.csv")

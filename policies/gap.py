@@ -5,6 +5,7 @@ residual is exact, over all outcomes one step on; only the states are sampled. T
 has seldom been, so states are followed in teams, chosen to include the unusual ones, and weighted without bias.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -38,8 +39,8 @@ class _States(NamedTuple):
     future: np.ndarray
     oddness: np.ndarray
 
-    def at(self, rows: np.ndarray) -> "_States":
-        return _States._make(array[rows] for array in self)
+    def at(self, rows: np.ndarray | slice) -> "_States":
+        return _States._make(array[rows] if isinstance(rows, slice) else array.take(rows, axis=0) for array in self)
 
 
 def _joined(parts: list[_States]) -> _States:
@@ -97,15 +98,16 @@ def _follow_teams(
         goes_on = ~compiled.topology.is_leaf[reached.node] & (reached.weight > 0)
         if not goes_on.any():
             break
-        reached = reached.at(goes_on)
+        reached = reached if goes_on.all() else reached.at(np.flatnonzero(goes_on))
         reached = reached._replace(oddness=_oddness(reached, compiled.program.state_scale))
-        teams = np.split(np.arange(len(reached.team)), np.flatnonzero(np.diff(reached.team)) + 1)
-        members = _joined([_choose(_merged(reached.at(rows)), size, random) for rows in teams])
+        reached = _merged(reached)
+        teams = itertools.pairwise(np.flatnonzero(np.diff(reached.team, prepend=-1, append=-1)).tolist())
+        members = _joined([_choose(reached.at(slice(*own)), size, random) for own in teams])
     return totals[0], totals[1]
 
 
 def _successors(compiled: Compiled, rule: Rule, members: _States, check: Callable[[], None]) -> _States:
-    """The decision at every outcome that may follow each member, team by team."""
+    """The decision at every outcome that may follow each member."""
     cases, case = np.unique(np.column_stack([members.node, members.state]), axis=0, return_inverse=True)
     parts, case = [], case.ravel()
     for rows, outcomes, chances, queries in following(compiled, cases[:, 0].astype(int), cases[:, 1:]):
@@ -116,22 +118,25 @@ def _successors(compiled: Compiled, rule: Rule, members: _States, check: Callabl
         found = solution.state[places], solution.cost[places], (solution.value - solution.cost)[places]
         teams = members.team[own].repeat(len(outcomes))
         parts.append(_States(teams, queries.node[places], weights, *found, np.zeros(len(teams))))
-    joined = _joined(parts)
-    return joined.at(joined.team.argsort(kind="stable"))
+    return _joined(parts)
 
 
 def _oddness(reached: _States, state_scale: np.ndarray) -> np.ndarray:
     """(n,) the largest squared deviation of the value or of a state, each in its own standard deviations."""
-    features = np.column_stack([reached.cost + reached.future, reached.state / state_scale])
-    deviations = (features - np.average(features, axis=0, weights=reached.weight)) ** 2
-    rounding = 1e-14 * (1 + np.abs(features).max(axis=0)) ** 2
-    return (deviations / (np.average(deviations, axis=0, weights=reached.weight) + rounding)).max(axis=1)
+    features = np.vstack([reached.cost + reached.future, reached.state.T / state_scale[:, None]])
+    shares = reached.weight / reached.weight.sum()
+    deviations = (features - np.einsum("fn,n->f", features, shares)[:, None]) ** 2
+    rounding = 1e-14 * (1 + np.abs(features).max(axis=1)) ** 2
+    return (deviations / (np.einsum("fn,n->f", deviations, shares) + rounding)[:, None]).max(axis=0)
 
 
 def _merged(reached: _States) -> _States:
-    """One team's states in the order of their future cost, and equal neighbours as one."""
-    reached = reached.at(reached.future.argsort(kind="stable"))
-    differs = (np.diff(reached.node) != 0) | ~np.isclose(reached.state[1:], reached.state[:-1], 1e-12, 0).all(axis=1)
+    """Each team's states in the order of their future cost, and equal neighbours as one."""
+    order = reached.future.argsort()
+    reached = reached.at(order[reached.team[order].astype(np.uint16).argsort(kind="stable")])
+    differs = (np.diff(reached.node) != 0) | (np.diff(reached.team) != 0)
+    for own in reached.state.T:
+        differs |= np.abs(np.diff(own)) > 1e-12 * np.abs(own[1:])
     firsts = np.append(0, np.flatnonzero(differs) + 1)
     return reached.at(firsts)._replace(weight=np.add.reduceat(reached.weight, firsts))
 

@@ -39,6 +39,8 @@ class PolicyClass:
         by name, and a comparison offers it the policy that it has already trained.
     learns_values
         Whether its policies are greedy on an estimate of the cost-to-go, as sensitivities and penalised bounds need.
+    is_smooth
+        Whether it decides with smooth values. A comparison then has their solver compiled meanwhile.
     """
 
     train: Callable[..., Policy]
@@ -47,6 +49,7 @@ class PolicyClass:
     families: Mapping[str, type[ValueFunction]] = field(default_factory=dict)
     builds_on: str = ""
     learns_values: bool = True
+    is_smooth: bool = False
 
     @property
     def options(self) -> dict[str, Any]:

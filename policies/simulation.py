@@ -3,10 +3,9 @@
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from markov import limits
 from markov.door import inside
@@ -23,6 +22,9 @@ from policies.stage.queries.threads import thread_map
 from policies.walk import walk
 from policies.work.cluster import map_tasks
 from policies.work.progress import report
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # Fixed sizes, so that results depend on neither threads nor workers. Transposing a power of two thrashes the cache.
 _CHUNK = 500
@@ -67,8 +69,10 @@ class Simulation:
         """The mean of `totals`. It is an estimate of the policy's objective, not a bound."""
         return Estimate.of(self.totals, self.paths.probabilities)
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> "pd.DataFrame":
         """A tidy table with the columns path, stage, node, kind, name and value."""
+        import pandas as pd
+
         columns, values = recorded_columns(self)
         path, stage, column = np.nonzero(~np.isnan(values))
         kinds, names = (pd.Categorical(own)[column] for own in zip(*columns))

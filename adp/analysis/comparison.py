@@ -22,6 +22,7 @@ from policies.estimate import Estimate
 from policies.policy import Policy, on_problem
 from policies.problem.base import BaseProblem
 from policies.simulation import Simulation, as_paths, simulate
+from policies.stage.smooth import compile_ahead
 from policies.work.record import summarise
 
 Policies = Sequence[str | Policy] | Mapping[str, str | Policy]
@@ -153,6 +154,8 @@ def compare(
         raise InputError("options: " + unknown("policy to train", label, labelled))
     chosen, trained = as_paths(problem, paths, seed), dict[str, Policy]()
     inside(problem).lift(chosen)
+    if any(isinstance(own, str) and policy_class(own).is_smooth for own in labelled.values()):
+        compile_ahead()
     for label, own in labelled.items():
         if isinstance(own, Policy):
             trained[label] = on_problem(own, problem)

@@ -1,5 +1,8 @@
 """The command line. Each command imports what it needs only when it runs, so that `--help` is instant."""
 
+import atexit
+import gc
+
 import typer
 
 from adp.cli import cases, compare, decide, fit_inflows, simulate, sweep, train
@@ -20,4 +23,7 @@ for command in (
 
 
 def main() -> None:
+    # The libraries define a million objects that live to the end, and searching them for garbage takes seconds.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     app(prog_name="adp")

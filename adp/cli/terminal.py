@@ -68,7 +68,11 @@ class _ProgressLines:
         now = time.monotonic()
         if title != self.title or done < self.first[1]:
             self.title, self.first = title, (now, done)
-        if now - self.said_at >= LINE_SECONDS and total and done > self.first[1]:
+        if (
+            now - max(self.said_at, self.first[0] - LINE_SECONDS * 0.8) >= LINE_SECONDS
+            and total
+            and done > self.first[1]
+        ):
             self.said_at, left = now, (now - self.first[0]) * (total - done) / (done - self.first[1])
             say(f"{title}: {done / total:.0%}, about {left:.0f} s left; {detail}".rstrip("; "), error=True)
 

@@ -10,6 +10,7 @@ sys.path.append(str(Path(__file__).parents[1]))
 
 import pandas as pd
 from common import arguments, show
+from convergence import plot_gaps
 from measure import hardware, in_child
 
 # Each benchmark's function, and the numbers of cores to run it on.
@@ -19,8 +20,10 @@ BENCHMARKS = {
     "quadratic": ("smooth.backward_pass", [1]),
     "gradient": ("smooth.rollout_gradient", [1]),
     "decisions": ("decisions.on_new_zealand", [1]),
-    "cobre": ("against_cobre.brazil_rows", [1, 2]),
+    "novomodelo": ("against_novomodelo.brazil_rows", [1, 2]),
     "threads": ("scaling.threads", [2]),
+    "many-cores": ("convergence.many_cores", [2]),
+    "gaps": ("convergence.gap_against_time", [2]),
     "start-up": ("scaling.start_up", [2]),
     "growth": ("scaling.growth", [2]),
     "hand-over": ("scaling.hand_over", [1]),
@@ -32,4 +35,6 @@ print(hardware())
 for name in options.only:
     function, counts = BENCHMARKS[name]
     rows = [{"cores": cores} | row for cores in counts for row in in_child(function, cores, quick=options.quick)]
+    if name == "gaps":
+        plot_gaps(pd.DataFrame(rows), options.out / "gaps.png")
     show(pd.DataFrame(rows).set_index("work"), name, options.out / f"{name}.csv", 3)

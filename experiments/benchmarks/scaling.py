@@ -77,7 +77,7 @@ def hand_over(quick: bool) -> list[dict]:
     for n_outcomes, (n_reservoirs, n_blocks) in itertools.product((10, 100), sizes[:1] if quick else sizes):
         problem = cascades(n_reservoirs, 4, n_outcomes, n_blocks)
         works = [
-            lambda own=own, p=problem: adp.train(p, iterations=6, gap_paths=0, backend=own)
+            lambda own=own, p=problem: adp.train(p, iterations=60, gap_paths=0, backend=own)
             for own in ("simplex", "highs")
         ]
         simplex, highs = (
@@ -99,14 +99,8 @@ def threads(quick: bool) -> list[dict]:
     cuts = adp.train(weekly, iterations=100, gap_paths=0)
     quadratic = adp.train(weekly, "quadratic", draws=1)
     works = {
-        "cuts, Brazil, 1 forward path": lambda: adp.train(monthly, iterations=200, gap_paths=0).training.bound,
-        "cuts, Brazil, 2 backward pieces": lambda: (
-            adp.train(monthly, iterations=200, backward_pieces=2, gap_paths=0).training.bound
-        ),
-        "cuts, Brazil, 16 forward paths": lambda: (
-            adp.train(monthly, iterations=15, forward_paths=16, gap_paths=0).training.bound
-        ),
-        "cuts, uruguay-battery": lambda: adp.train(daily, iterations=3, gap_paths=0).training.bound,
+        "cuts, Brazil, 12 stages": lambda: adp.train(monthly, iterations=400, gap_paths=0).training.bound,
+        "cuts, uruguay-battery": lambda: adp.train(daily, iterations=40, gap_paths=0).training.bound,
         "quadratic, uruguay": lambda: adp.train(weekly, "quadratic", draws=3).training.predicted,
         "20,000 paths of cuts, uruguay": lambda: adp.estimate_cost(cuts, 20_000).mean,
         "4,000 paths of quadratic, uruguay": lambda: adp.estimate_cost(quadratic, 4000).mean,

@@ -28,4 +28,4 @@ def train_neural(
     return fit_backward(problem, family, "neural", steps * step_seconds, seed=seed, **options)
 
 
-CLASS = PolicyClass(train_neural, passes_on_to=fit_backward, families={"neural": Neural})
+CLASS = PolicyClass(train_neural, passes_on_to=fit_backward, families={"neural": Neural}, is_smooth=True)

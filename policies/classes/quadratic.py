@@ -32,4 +32,4 @@ def train_quadratic(
     return fit_backward(problem, family, "quadratic", fit_seconds, **options)
 
 
-CLASS = PolicyClass(train_quadratic, passes_on_to=fit_backward, families={"quadratic": Quadratic})
+CLASS = PolicyClass(train_quadratic, passes_on_to=fit_backward, families={"quadratic": Quadratic}, is_smooth=True)

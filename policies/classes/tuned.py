@@ -246,4 +246,4 @@ def _if_finite(gradient: Any) -> Any:
     return gradient if is_finite else jax.tree.map(np.zeros_like, gradient)
 
 
-CLASS = PolicyClass(train_tuned, builds_on="start")
+CLASS = PolicyClass(train_tuned, builds_on="start", is_smooth=True)

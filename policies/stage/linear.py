@@ -8,7 +8,16 @@ from policies.stage.library.certificate import Future
 from policies.stage.library.fallback import solve_from_nothing
 from policies.stage.library.warm_starts import Memory, solve_in_runs
 from policies.stage.program.scaled import Program
-from policies.stage.queries.answers import Answers, PlaneTable, Queries, Status, blank_unsolved, empty_answers, store
+from policies.stage.queries.answers import (
+    Answers,
+    PlaneTable,
+    Queries,
+    Status,
+    blank_unsolved,
+    empty_answers,
+    put_back,
+    store,
+)
 from policies.stage.queries.threads import thread_map
 from policies.stage.simplex.batch import solve_batch
 from policies.stage.simplex.cutting import Sequel
@@ -85,10 +94,10 @@ def solve_in_order(
     order = np.lexsort((queries.node, queries.structure))
     in_order = (np.diff(order) > 0).all()
     arranged = Queries._make(
-        np.require(array, requirements=["C", "W"]) if in_order else array[order] for array in queries
+        np.require(array, requirements=["C", "W"]) if in_order else array.take(order, axis=0) for array in queries
     )
     answers = solve_planes(program, table, arranged, backend, memory, breaks_ties)
-    return answers if in_order else Answers._make(array[order.argsort()] for array in answers)
+    return answers if in_order else put_back(answers, order)
 
 
 def solve_along_paths(program: Program, table: PlaneTable, queries: Queries, onward: np.ndarray) -> Answers | None:

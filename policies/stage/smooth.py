@@ -4,15 +4,26 @@ import numpy as np
 
 from fitting.closed_form import ClosedForm
 from policies.stage import quadratic_models
-from policies.stage.descent.batch import expand, solve_smooth_batch
+from policies.stage.descent.batch import SMOOTH_KERNEL, expand, solve_smooth_batch
 from policies.stage.descent.value import filled
 from policies.stage.library.certificate import Future
 from policies.stage.library.fallback import solve_from_nothing
 from policies.stage.library.warm_starts import Memory, solve_in_runs
-from policies.stage.linear import simplex_layout, spans
+from policies.stage.linear import simplex_layout, solve_planes, spans
 from policies.stage.program.scaled import Program
-from policies.stage.queries.answers import Answers, Queries, Status, alike_in_turn, blank_unsolved, empty_answers, store
-from policies.stage.queries.threads import thread_map
+from policies.stage.program.structure import Part, Structure, Terms
+from policies.stage.queries.answers import (
+    Answers,
+    PlaneTable,
+    Queries,
+    Status,
+    alike_in_turn,
+    blank_unsolved,
+    empty_answers,
+    put_back,
+    store,
+)
+from policies.stage.queries.threads import n_threads, thread_map
 
 DECOMPOSED_STATES = 8
 """With more states than this, a decision takes so many vertices that Clarabel beats HiGHS (docs/performance.md)."""
@@ -42,14 +53,14 @@ def solve_smooth(
         again = _by_clarabel(program, form, Queries._make(array[failed] for array in queries))
         store(answers, failed, again._replace(status=np.maximum(again.status, Status.FALLBACK)))
     blank_unsolved(answers)
-    return answers if (np.diff(order) > 0).all() else Answers._make(array[order.argsort()] for array in answers)
+    return answers if (np.diff(order) > 0).all() else put_back(answers, order)
 
 
 def solve_unordered(program: Program, form: ClosedForm, queries: Queries, backend: str) -> Answers:
     """`solve_smooth` for a batch in no useful order, as from JAX."""
     order = alike_in_turn(queries.node, queries.parameters @ program.effects, queries.state @ (1 / program.state_scale))
     answers = solve_smooth(program, form, Queries._make(array[order] for array in queries), backend)
-    return Answers._make(array[order.argsort()] for array in answers)
+    return put_back(answers, order)
 
 
 def solve_models(program: Program, backend: str, models: ClosedForm, queries: Queries, wanted: np.ndarray) -> Answers:
@@ -59,6 +70,23 @@ def solve_models(program: Program, backend: str, models: ClosedForm, queries: Qu
         own = Queries._make(array[rows] for array in queries)._replace(node=rows)
         store(answers, rows, solve_smooth(program, models, own, backend))
     return answers
+
+
+def compile_ahead() -> None:
+    """If this kernel is still to compile, let a second core do it while this one compiles that for planes."""
+    if n_threads() > 1 and SMOOTH_KERNEL.compile_elsewhere(
+        f"from {__name__} import solve_trivial; solve_trivial(True)"
+    ):
+        solve_trivial(False)
+
+
+def solve_trivial(is_smooth: bool) -> Answers:
+    structure = Structure(1, 2, np.zeros(0, dtype=bool), Terms.of(Part.LOWER, 0.0))
+    program, zeros, first = Program([structure], np.zeros(0), np.ones(1)), np.zeros((1, 1)), np.zeros(1, dtype=int)
+    query, ones = Queries(first, first, np.zeros((1, 0)), zeros), np.ones((1, 1, 1))
+    if is_smooth:
+        return solve_smooth(program, ClosedForm(zeros, zeros[0], zeros, ones), query, "simplex")
+    return solve_planes(program, PlaneTable(ones, zeros, first + 1), query, "simplex")
 
 
 def _by_simplex(program: Program, form: ClosedForm, queries: Queries, breaks_ties: bool) -> Answers:

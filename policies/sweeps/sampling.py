@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.stats import qmc
+import scipy
 
 from markov.errors import InputError, require_count, unknown
 from policies.problem.compiled import Box, Compiled
@@ -113,7 +113,7 @@ def _on_grid(box: Box, focus: Box, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _in_box(box: Box, count: int, random: np.random.Generator) -> np.ndarray:
-    return box[0] + (box[1] - box[0]) * qmc.LatinHypercube(len(box[0]), rng=random).random(count)
+    return box[0] + (box[1] - box[0]) * scipy.stats.qmc.LatinHypercube(len(box[0]), rng=random).random(count)
 
 
 def _near_visits(region: Region, group: int, count: int) -> np.ndarray:

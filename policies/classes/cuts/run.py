@@ -30,6 +30,7 @@ _GAP_SHARE = 0.15
 # No batch does more than this work, by `solve_seconds`, so that checkpoints and stopping rules keep their turn.
 _BATCH_SECONDS = 60.0
 _LARGEST_BATCH = 1000
+_CHECK_SECONDS, _LEAST_CHECK_PATHS = 0.3, 40
 _SELECTIONS = np.array([int(50 * 1.25**power) for power in range(80)])
 
 
@@ -69,7 +70,7 @@ class Run:
         laps = graph.n_steps / graph.n_stages / self.compiled.steps_per_stage if graph.is_cyclic else 1
         self.iteration_seconds = self.path_seconds / laps * n_cuts
         self._longest = max(int(min(_BATCH_SECONDS / self.iteration_seconds, _LARGEST_BATCH / n_paths)), 1)
-        self.gap: Gap | None = None
+        self.gaps: list[Gap] = []
         self.stopping_rule: StoppingRule | None = None
         self._pace, self._n_gap_paths, self._n_paths = 0.0, 0, n_paths
         self.cutter.stage_solves, self.cutter.fallbacks = start.training.stage_solves, start.training.fallbacks
@@ -125,11 +126,17 @@ class Run:
         try:
             while bounds and self.stopping_rule is None:
                 self.bounds.append(bounds.pop(0))
-                progress = Progress(len(self.bounds), self.seconds, self.bounds, self.forward_costs, self.measure_gap)
+                so_far = len(self.bounds), self.seconds, self.bounds, self.forward_costs
+                progress = Progress(*so_far, self.measure_gap, self.gaps, self._check_paths())
                 self.stopping_rule = next((rule for rule in rules if rule.should_stop(progress)), None)
         finally:
             self.bounds += bounds
         return "" if self.stopping_rule is None else type(self.stopping_rule).__name__
+
+    def _check_paths(self) -> int:
+        """An eighth of the work so far, or more where that is next to nothing."""
+        work = max(len(self.bounds) * self.iteration_seconds / 8, _CHECK_SECONDS)
+        return int(min(max(work / self.path_seconds, _LEAST_CHECK_PATHS), 200))
 
     def _gap_paths(self, n_paths: int | None) -> int:
         usual = min(max(len(self.bounds) // 10, 10), 200)
@@ -146,8 +153,8 @@ class Run:
 
     def final_gap(self, n_paths: int | None) -> Gap:
         """The gap that certified the stop, at the confidence that holds over all the checks; or a fresh one."""
-        if isinstance(self.stopping_rule, CertifiedGap) and self.gap is not None:
-            return dataclasses.replace(self.gap, confidence=self.stopping_rule.confidence)
+        if isinstance(self.stopping_rule, CertifiedGap) and self.gaps:
+            return dataclasses.replace(self.gaps[-1], confidence=self.stopping_rule.confidence)
         return self.measure_gap(self._gap_paths(n_paths), 0.95)
 
     def _rule(self) -> Greedy:
@@ -158,9 +165,11 @@ class Run:
     def measure_gap(self, n_paths: int, confidence: float) -> Gap:
         require_count("gap_paths", n_paths, least=2)
         start, check = self._n_gap_paths, lambda: self.budget.check(-min(1.0, self.budget.limit / 10))
-        self.gap = measure_gap(self.compiled, self._rule(), self.bound, n_paths, confidence, self.seed, start, check)
+        self.gaps.append(
+            measure_gap(self.compiled, self._rule(), self.bound, n_paths, confidence, self.seed, start, check)
+        )
         self._n_gap_paths += n_paths
-        return self.gap
+        return self.gaps[-1]
 
     def policy(self, stopped_by: str) -> Policy:
         training = dataclasses.replace(

@@ -1,7 +1,7 @@
 """Rules that end SDDP. Training stops when any of its rules says so."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,9 @@ import numpy as np
 from markov.errors import InputError, require_count
 from policies.estimate import Estimate
 from policies.work.record import Gap
+
+_GLANCE = 5
+_LATE_CHECK = 8
 
 BEATEN = 1e-5
 """A gap this far below zero is no rounding: the bound is wrong."""
@@ -24,6 +27,8 @@ class Progress:
         The bound after each iteration, and the cost of each forward path since training last started.
     measure_gap
         Estimates the gap on fresh paths, given a number of paths and a confidence. A path costs about one iteration.
+    gaps, gap_paths
+        The estimates made so far, and how many paths a full one can afford.
     """
 
     iteration: int
@@ -31,6 +36,8 @@ class Progress:
     bounds: list[float]
     forward_costs: list[float]
     measure_gap: Callable[[int, float], Gap]
+    gaps: Sequence[Gap] = ()
+    gap_paths: int = 200
 
 
 class StoppingRule(ABC):
@@ -90,28 +97,34 @@ class PereiraPinto(StoppingRule):
 class CertifiedGap(StoppingRule):
     """Stop once the gap's upper confidence limit is at most `tolerance`.
 
-    It is checked at iteration `first_check` and at each doubling of it. Check k gets the share 2^-k of the allowed
-    error, so that `confidence` holds over all of them together.
+    It looks at 1, 2, 4, 8, 10, 15, 20, 40... times `first_check` iterations, and from 8 times on it settles for any
+    `late_tolerance`. Full check k gets the share 2^-k of the allowed error, so that `confidence` holds over them all.
     """
 
     tolerance: float = 1e-3
     confidence: float = 0.95
     first_check: int = 100
+    late_tolerance: float | None = None
     needs_expectation = True
 
     def __post_init__(self) -> None:
         _require_share("tolerance", self.tolerance)
         _require_share("confidence", self.confidence)
         require_count("first_check", self.first_check)
+        if self.late_tolerance is not None:
+            _require_share("late_tolerance", self.late_tolerance)
 
     def should_stop(self, progress: Progress) -> bool:
         multiple, rest = divmod(progress.iteration, self.first_check)
-        if rest or multiple.bit_count() != 1:
+        if rest or str(multiple).rstrip("0") not in ("1", "15", "2", "4", "8"):
             return False
-        confidence = 1 - (1 - self.confidence) / (2 * multiple)
-        # A small sample may rule stopping out, but only a large one may rule it in.
-        looks_closed = progress.measure_gap(10, confidence).estimate <= self.tolerance
-        if not looks_closed:
+        tolerance = max(self.tolerance, (self.late_tolerance or 0) * (multiple >= _LATE_CHECK))
+        # A rising bound or a small sample may rule stopping out, but only a large sample may rule it in.
+        bounds = progress.bounds
+        if bounds[-1] - bounds[len(bounds) // 2] > tolerance * abs(bounds[-1]) + 1e-9 * abs(bounds[0]):
             return False
-        gap = progress.measure_gap(200, confidence)
-        return gap.estimate >= -BEATEN and gap.upper_limit <= self.tolerance
+        if progress.measure_gap(_GLANCE, 0.5).estimate > tolerance:
+            return False
+        n_checks = 1 + sum(own.confidence > 0.5 for own in progress.gaps)
+        gap = progress.measure_gap(progress.gap_paths, 1 - (1 - self.confidence) / 2**n_checks)
+        return gap.estimate >= -BEATEN and gap.upper_limit <= tolerance

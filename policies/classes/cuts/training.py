@@ -28,7 +28,7 @@ from policies.work.record import ConvergenceWarning, Training
 
 DEFAULT_SECONDS = 240.0
 """The work that training may do without a limit, by `solve_seconds`; but from 10 to `DEFAULT_ITERATIONS`."""
-DEFAULT_ITERATIONS = 1000
+DEFAULT_ITERATIONS = 2000
 
 
 def train_cuts(
@@ -122,7 +122,7 @@ def _stopping_rules(
         # The time is there to be used, unless nothing is left to gain.
         return [CertifiedGap(1e-6) if risk.is_neutral else BoundStalling(1000, 1e-9)]
     if stop is None:
-        return [CertifiedGap() if risk.is_neutral else BoundStalling()]
+        return [CertifiedGap(late_tolerance=0.003) if risk.is_neutral else BoundStalling()]
     rules = list(stop) if isinstance(stop, Sequence) else [stop]
     if not (rules or cap or time_limit) or not all(isinstance(rule, StoppingRule) for rule in rules):
         raise InputError(f"stop must be a StoppingRule or a list of them, such as CertifiedGap(0.01), not {stop!r}")

@@ -7,6 +7,7 @@ from policies.stage.descent.direction import Search, allocate_search
 from policies.stage.descent.steps import descend, price_state
 from policies.stage.descent.ties import has_ties, hold_states, release_states
 from policies.stage.descent.value import Local, allocate_local, compute_hessian, evaluate
+from policies.stage.program.compiling import SlowToCompile
 from policies.stage.program.ties import NEAR
 from policies.stage.queries.answers import TOLERANCE, Answers, Queries
 from policies.stage.simplex.basis import reduce_costs, refactor, restore_rows
@@ -155,7 +156,7 @@ def _expand(form: tuple, member: int, state: np.ndarray, memory: tuple) -> float
     return value
 
 
-_compiled_range = cached_with_simplex(_solve_range)
+SMOOTH_KERNEL = SlowToCompile(cached_with_simplex(_solve_range), "the solver for smooth values")
 _compiled_expand = cached_with_simplex(_expand)
 
 
@@ -164,7 +165,7 @@ def solve_smooth_batch(
 ) -> None:
     """Answer the queries from `start` to `stop`. `form` is scaled, and `filled`."""
     memory = *allocate(layout, 0), allocate_search(layout), allocate_local(form)
-    _compiled_range(tuple(map(tuple, (layout, form, queries, answers))), tuple(map(tuple, memory)), start, stop)
+    SMOOTH_KERNEL(tuple(map(tuple, (layout, form, queries, answers))), tuple(map(tuple, memory)), start, stop)
 
 
 def expand(form: ClosedForm, member: int, state: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

@@ -1,6 +1,12 @@
-"""Numba's cache on disk, where there is a place for it."""
+"""Numba's cache on disk, where there is a place for it, and a word to the user where it is still empty."""
 
+import functools
+import logging
+import subprocess
+import sys
+import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,3 +18,37 @@ def cached(function: Callable, **options: Any) -> Any:
         return numba.njit(nogil=True, cache=True, **options)(function)
     except RuntimeError:
         return numba.njit(nogil=True, **options)(function)
+
+
+class SlowToCompile:
+    """A `cached` function that takes long enough to compile to say so. `what` names it for users."""
+
+    def __init__(self, compiled: Any, what: str) -> None:
+        self.compiled, self.what, self._lock = compiled, what, threading.Lock()
+        self._helper: subprocess.Popen | None = None
+        self._is_ready = False
+
+    @functools.cached_property
+    def _folder(self) -> Path | None:
+        return None if (folder := self.compiled.stats.cache_path) is None else Path(folder)
+
+    def _is_on_disk(self) -> bool:
+        pattern = f"*{self.compiled.py_func.__qualname__}*.py{sys.version_info.major}{sys.version_info.minor}*.nbc"
+        return self._folder is not None and any(self._folder.glob(pattern))
+
+    def compile_elsewhere(self, code: str) -> bool:
+        """Start a process whose `code` fills an empty cache. If it fails, the first call compiles as usual."""
+        if not (self._is_ready or self._helper or self._folder is None or self._is_on_disk()):
+            quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+            self._helper = subprocess.Popen([sys.executable, "-c", code], cwd=Path(__file__).parents[3], **quiet)
+        return self._helper is not None and not self._is_ready
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not self._is_ready:
+            with self._lock:
+                if not (self._is_ready or self._is_on_disk()):
+                    logging.getLogger("adp").warning("Compiling %s, once after installation: about 20 s.", self.what)
+                if self._helper is not None:
+                    self._helper.wait()
+                self._is_ready = True
+        return self.compiled(*arguments)

@@ -99,6 +99,13 @@ def empty_answers(program: Program, count: int, is_brief: bool = False) -> Answe
     )
 
 
+def put_back(answers: Answers, order: np.ndarray) -> Answers:
+    """The answers to queries that were taken in this `order` (n,), in the queries' own."""
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return Answers._make(array.take(places, axis=0) for array in answers)
+
+
 def blank_unsolved(answers: Answers) -> None:
     for array in answers[:5]:
         array[answers.status > Status.FALLBACK] = np.nan

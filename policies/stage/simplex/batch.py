@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from policies.stage.program.compiling import cached
+from policies.stage.program.compiling import SlowToCompile, cached
 from policies.stage.queries.answers import TOLERANCE, Answers, PlaneTable, Queries, Status
 from policies.stage.simplex.basis import (
     exchange,
@@ -191,7 +191,7 @@ def cached_with_simplex(function: Callable) -> Any:
 
 
 # Memory is allocated in Python, since one more compiled layer around the kernels would take seconds to compile.
-_compiled_range = cached_with_simplex(_solve_range)
+_compiled_range = SlowToCompile(cached_with_simplex(_solve_range), "the solver for cuts")
 _NO_SEQUEL = Sequel()
 _kept = threading.local()
 

@@ -1,4 +1,4 @@
-"""The simplified Brazilian case as a folder for cobre 0.18. A plant makes 1 MW from 1 m³/s, in months of 730 hours."""
+"""The simplified Brazilian case as a folder for novomodelo 0.23. A plant makes 1 MW from 1 m³/s, in months of 730 hours."""
 
 import json
 from pathlib import Path
@@ -21,6 +21,7 @@ _PENALISED = (
     "generation_violation_below",
     "evaporation_violation",
     "water_withdrawal_violation",
+    "fpha_violation",
 )
 
 
@@ -77,7 +78,7 @@ def _system() -> dict[str, dict]:
 
 
 def _scenarios(graph: adp.Graph) -> dict[str, pd.DataFrame]:
-    """cobre's inflow is a mean plus a deviation times an opening."""
+    """novomodelo's inflow is a mean plus a deviation times an opening."""
     stages = np.arange(graph.n_stages)
     outcomes = np.split(graph.values, graph.first_outcome[1:-1])
     means = pd.DataFrame([own.mean(axis=0) for own in outcomes]).rename_axis(index="stage_id", columns="hydro_id")
