@@ -46,9 +46,11 @@ from ._lower import Training as Training
 from ._lower import ValueFunction as ValueFunction
 from ._lower import WorstCase as WorstCase
 from ._lower import estimate_cost as estimate_cost
+from ._lower import from_function as from_function
 from ._lower import graph_from_nodes as graph_from_nodes
 from ._lower import greedy as greedy
 from ._lower import independent as independent
+from ._lower import long_run_cost as long_run_cost
 from ._lower import markov_chain as markov_chain
 from ._lower import product as product
 from ._lower import rollout as rollout
@@ -63,6 +65,7 @@ from .analysis.comparison import Comparison as Comparison
 from .analysis.comparison import compare as compare
 from .analysis.sensitivities import sensitivities as sensitivities
 from .analysis.sweep import sweep as sweep
+from .analysis.water_values import water_values as water_values
 from .cases.catalogue import list_cases as list_cases
 from .cases.loading import load_case as load_case
 from .formats.saved.policies import load_policy as load_policy
@@ -77,3 +80,5 @@ from .model.problem import Problem as Problem
 from .model.stage import Stage as Stage
 from .model.stage import State as State
 from .report.folder import write_report as write_report
+from .rl.agents import environment as environment
+from .rl.agents import from_agent as from_agent

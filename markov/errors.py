@@ -15,7 +15,7 @@ def blaming(place: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise type(error)(f"{place}: {error}" if place else str(error)) from None
+        raise type(error)(f"{place}: {error}" if place else str(error)) from error.__cause__
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> str:

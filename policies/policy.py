@@ -20,7 +20,7 @@ from policies.problem.base import BaseProblem
 from policies.problem.here_and_now import decision_nodes
 from policies.problem.signature import require_same
 from policies.readout import Readout, with_early_prices
-from policies.rule import Rule, remembering
+from policies.rule import Rule, departure_of, remembering
 from policies.walk import decide
 from policies.work.record import Training
 
@@ -41,6 +41,8 @@ class Decision:
         By name. See `Simulation`.
     water_values
         (n_states,) what one more unit of each incoming state would gain.
+    departure
+        See `Simulation.departures`.
     """
 
     node: str
@@ -49,6 +51,7 @@ class Decision:
     variables: dict[str, np.ndarray]
     prices: dict[str, np.ndarray]
     water_values: np.ndarray
+    departure: float | None = None
 
 
 class Unfinished(NamedTuple):
@@ -142,6 +145,10 @@ class Policy:
             variables,
             prices,
             0.0 - (first or solution).gradient[0, own],
+            max(
+                (float(far[0]) for own in (first, solution) if (far := own and departure_of(own)) is not None),
+                default=None,
+            ),
         )
 
     @cached_property

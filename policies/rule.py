@@ -4,6 +4,8 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self
 
+import numpy as np
+
 from fitting.family import ValueFunction
 from fitting.planes import Cuts
 from markov.consistency import expect
@@ -19,6 +21,7 @@ class Rule(Protocol):
     """Decides a batch of stage problems of one program, in NumPy. `values` is a stack, with one member a node.
 
     A saved policy holds its rule's `kind`, its `values`, and what `saved` returns: numbers, text, arrays and rules.
+    A rule that sets `sees_paths` gets all the paths of a step at once, in their own order, and on one thread.
     """
 
     kind: ClassVar[str]
@@ -68,3 +71,12 @@ class Greedy:
 def remembering(rule: Rule) -> Rule:
     """`rule` for one sequence of batches, each of which is much like the last."""
     return dataclasses.replace(rule, memory=Memory()) if isinstance(rule, Greedy) and rule.memory is None else rule
+
+
+def sees_paths(rule: Rule) -> bool:
+    return getattr(rule, "sees_paths", False)
+
+
+def departure_of(solution: Solution) -> np.ndarray | None:
+    """(n,) how far each decision is from what its rule wanted; None if the rule has no wishes."""
+    return getattr(solution, "departure", None)

@@ -1,5 +1,6 @@
 """Following a policy along paths."""
 
+import dataclasses
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ import numpy as np
 
 from markov import limits
 from markov.door import inside
-from markov.errors import require_count
+from markov.errors import InputError, require_count
 from markov.graphs.observed import conformed
 from markov.graphs.paths import ENDED, Paths
 from policies.estimate import Estimate, pooled
@@ -17,6 +18,7 @@ from policies.policy import Policy
 from policies.problem.base import BaseProblem
 from policies.problem.definition import entry_names
 from policies.readout import Readout, with_early_prices
+from policies.rule import departure_of, sees_paths
 from policies.stage.queries.answers import Status
 from policies.stage.queries.threads import thread_map
 from policies.walk import walk
@@ -48,6 +50,9 @@ class Simulation:
         its right-hand side; an inequality's is the gain from relaxing it by one unit.
     fallbacks
         How many stage problems went to the library solver.
+    departures
+        (n_paths, n_stages) for a policy that says what it wants: the most by which the stage had to differ from that
+        in any entry, in the entry's own unit. Otherwise None.
     """
 
     policy: Policy
@@ -60,6 +65,7 @@ class Simulation:
     prices: dict[str, np.ndarray]
     fallbacks: int
     seconds: float
+    departures: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return f"Simulation({self.policy.name!r} on {len(self.paths):,} {self.paths.source}: {self.estimate})"
@@ -123,26 +129,31 @@ def simulate(
     recorded[chosen.nodes == ENDED] = np.nan
     variables, prices = readout.named(recorded)
     blank = Simulation(policy, chosen, np.empty(0), objectives, states, water_values, variables, prices, 0, 0.0)
-    fallbacks = sum(thread_map(lambda start: _fill(blank, readout, recorded, start), range(0, len(chosen), _CHUNK)))
+    size, departures = len(chosen) if sees_paths(inside(policy).rule) else _CHUNK, np.full(shape, np.nan)
+    chunks = [slice(start, start + size) for start in range(0, len(chosen), size)]
+    fallbacks = sum(thread_map(lambda chunk: _fill(blank, readout, recorded, departures, chunk), chunks))
     totals = np.where(chosen.nodes == ENDED, 0.0, objectives * inside(policy.problem.graph).weights(chosen)).sum(axis=1)
     seconds = time.perf_counter() - started
-    return Simulation(policy, chosen, totals, objectives, states, water_values, variables, prices, fallbacks, seconds)
+    found = None if np.isnan(departures).all() else departures
+    return dataclasses.replace(blank, totals=totals, fallbacks=fallbacks, seconds=seconds, departures=found)
 
 
-def _fill(results: Simulation, readout: Readout, recorded: np.ndarray, start: int) -> int:
-    """Simulate one chunk of the paths into `results` and `recorded`, and count the fallbacks."""
+def _fill(results: Simulation, readout: Readout, recorded: np.ndarray, departures: np.ndarray, chunk: slice) -> int:
+    """Simulate one chunk of the paths into the three, and count the fallbacks."""
     policy, fallbacks = results.policy, 0
     compiled, own = inside(policy.problem), slice(results.states.shape[2])
-    for step in walk(compiled, inside(policy).rule, compiled.lift(results.paths[start : start + _CHUNK])):
+    for step in walk(compiled, inside(policy).rule, compiled.lift(results.paths[chunk])):
         fallbacks += int((step.solution.status == Status.FALLBACK).sum())
         stage, phase = divmod(step.number, compiled.steps_per_stage)
-        place, entries = (start + step.rows, stage), readout.read(step.queries, step.solution)
+        place, entries = (chunk.start + step.rows, stage), readout.read(step.queries, step.solution)
         if phase == 0:
             results.water_values[place], recorded[place] = 0.0 - step.solution.gradient[:, own], entries
         else:
             recorded[place] = with_early_prices(entries, recorded[place])
         results.objectives[place] = compiled.definition.sign * step.solution.cost
         results.states[place] = step.solution.state[:, own]
+        if (departure := departure_of(step.solution)) is not None:
+            departures[place] = np.fmax(departures[place], departure)
         report(f"simulating {policy.name}", stage + 1, results.states.shape[1])
     return fallbacks
 
@@ -165,4 +176,32 @@ def _estimate_shard(policy: Policy, shard: tuple[int, int, int]) -> Estimate:
             policy, policy.problem.graph.sample(min(_CHUNK, count - start), seed, start=first + start)
         ).totals
 
-    return Estimate.of(np.concatenate(thread_map(totals, range(0, count, _CHUNK))))
+    starts = range(0, count, _CHUNK)
+    parts = list(map(totals, starts)) if sees_paths(inside(policy).rule) else thread_map(totals, starts)
+    return Estimate.of(np.concatenate(parts))
+
+
+def long_run_of(simulation: Simulation) -> Estimate:
+    """The mean objective a stage, without discount, over whole laps after the first quarter of the paths."""
+    lap, objectives = simulation.policy.problem.graph.n_stages, simulation.objectives
+    count = max(3 * objectives.shape[1] // 4 // lap, 1) * lap
+    return Estimate.of(objectives[:, -count:].mean(axis=1))
+
+
+def long_run_cost(policy: Policy, n_paths: int = 200, n_stages: int = 1000, *, seed: int = 0) -> Estimate:
+    """On a cycle, the mean objective of a stage in the long run, without discount.
+
+    Each of the independent paths runs for `n_stages`, of which the first quarter lets it forget its start.
+    """
+    graph = policy.problem.graph
+    require_count("the number of paths", n_paths)
+    require_count("n_stages", n_stages, least=2 * graph.n_stages)
+    require_count("the seed", seed, least=0)
+    if not graph.is_cyclic or inside(graph).is_leaf.any():
+        raise InputError(f"{policy.problem.name!r} can end, so it has no long run; make it endless with `graph.cyclic`")
+    limits.check_memory(
+        "the paths", float(n_paths) * n_stages * (graph.values.shape[1] + 4), "use fewer or shorter ones"
+    )
+    return long_run_of(
+        simulate(policy, inside(graph).redrawn(inside(graph).sample(n_paths, n_stages, seed, 0, 0), seed, 0, 0))
+    )

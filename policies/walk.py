@@ -8,7 +8,7 @@ import numpy as np
 from markov.graphs.paths import ENDED, Paths
 from policies.problem.compiled import Compiled
 from policies.problem.diagnosis import require_solved
-from policies.rule import Rule, remembering
+from policies.rule import Rule, remembering, sees_paths
 from policies.stage.queries.answers import Queries, alike_in_turn
 from policies.stage.solve import Solution
 
@@ -43,7 +43,7 @@ def walk(
     ranks = np.zeros_like(paths.nodes) if paths.outcomes is None else compiled.outcome_rank[paths.outcomes]
     prospects = np.zeros(len(paths))
     for number, nodes in enumerate(paths.nodes.T):
-        rows = alike_in_turn(nodes, ranks[:, number], prospects)
+        rows = np.arange(len(paths)) if sees_paths(rule) else alike_in_turn(nodes, ranks[:, number], prospects)
         rows = rows[nodes[rows] != ENDED]
         if not rows.size:
             return

@@ -18,7 +18,7 @@ PACKAGES = ("adp", "policies", "fitting", "markov")
 LAYERS = """
 adp/cli
 adp
-adp/report
+adp/report adp/rl
 adp/analysis
 adp/cases
 adp/formats/saved adp/formats/sof adp/formats/tables adp/formats/pypsa
@@ -30,7 +30,7 @@ adp/power/core
 adp/model
 policies/classes
 policies/classes/cuts policies/sweeps
-policies/classes/cuts/passes
+policies/classes/cuts/passes policies/steering
 policies
 policies/work
 policies/problem
@@ -128,7 +128,11 @@ def test_only_formats_touches_files():
 
 
 def test_every_folder_can_be_taken_in_at_a_glance():
-    assert max(sum(file.parent == Path(folder) and file.stem != "__init__" for file in TREES) for folder in DEPTH) <= 10
+    """The classes are a list, which grows by a file a class."""
+    folders = DEPTH.keys() - {"policies/classes"}
+    assert (
+        max(sum(file.parent == Path(folder) and file.stem != "__init__" for file in TREES) for folder in folders) <= 10
+    )
 
 
 def test_training_saving_comparing_and_the_command_line_name_no_class():

@@ -91,7 +91,9 @@ def penalised_bound(policy: Policy, paths: int | Paths = 50, *, seed: int = 0, r
     """
     require_count("refinements", refinements, least=0)
     compiled = inside(policy.problem)
-    chosen = compiled.lift(as_paths(policy.problem, paths, seed))
+    chosen = compiled.lift(
+        paths if isinstance(paths, Paths) else policy.problem.graph.sample(paths, seed, discretised=True)
+    )
     rule = Greedy(compiled.program, policy.values)
     if chosen.outcomes is None:
         raise InputError(f"the penalty has mean zero only on the model's own paths, not on {chosen.source}")

@@ -159,6 +159,7 @@ def build_problem(
         notes=list(dict.fromkeys([*(note for fit in fits.values() for note in fit.notes), *system.notes])),
         history=next(iter(fits.values())).history if len(fits) == 1 else None,
         settings=system.settings,
+        dates=horizon.dates if horizon.block_hours.sum(axis=1).min() * 60 >= 1 else None,
     )
 
 

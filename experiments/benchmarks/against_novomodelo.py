@@ -38,7 +38,7 @@ def _by_novomodelo(folder: Path, graph: adp.Graph, iterations: int, n_paths: int
 
 
 def _rows(folder: Path, n_stages: int, iterations: int, n_paths: int) -> list[dict]:
-    """Each of novomodelo's settings sets a bound, which we reach from five seeds. Training's row takes the best for it."""
+    """Each of its settings sets a bound, which we reach from five seeds. Training's row takes the best for it."""
     problem, work = brazil(n_stages, simplified=True), f"{n_stages} stages, {iterations} of novomodelo's iterations"
     options = {"gap_paths": 0}
     adp.simulate(adp.train(problem, iterations=1, **options), 2)

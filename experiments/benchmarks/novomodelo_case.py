@@ -1,4 +1,4 @@
-"""The simplified Brazilian case as a folder for novomodelo 0.23. A plant makes 1 MW from 1 m³/s, in months of 730 hours."""
+"""Simplified Brazil as a folder for novomodelo 0.23. A plant makes 1 MW from 1 m³/s, in months of 730 hours."""
 
 import json
 from pathlib import Path

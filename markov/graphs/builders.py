@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
 from markov import limits
+from markov.door import inside
 from markov.errors import InputError, require_count, unknown
 from markov.graphs.graph import Graph
 from markov.graphs.outcomes import (
@@ -23,6 +24,7 @@ from markov.graphs.outcomes import (
     field_slices,
     finite_array,
 )
+from markov.laws import Law
 
 
 def graph_from_nodes(nodes: Mapping[str, Node], start: Mapping[str, float]) -> Graph:
@@ -43,9 +45,18 @@ def graph_from_nodes(nodes: Mapping[str, Node], start: Mapping[str, float]) -> G
     defined = np.array([[name in own.values for name in fields] for own in outcomes], dtype=bool)
     probabilities = np.concatenate([own.probabilities for own in outcomes])
     stages = _stages(nodes, transition)
-    graph = Graph(tuple(nodes), stages, transition, discount, first_outcome, probabilities, values, fields, defined)
+    parts = stages, transition, discount, first_outcome, probabilities, values
+    graph = Graph(tuple(nodes), *parts, fields, defined, _laws(outcomes))
     limits.check_limit("stages", max(graph.n_stages, graph.n_steps), limits.STAGES, "use longer stages")
     return graph
+
+
+def _laws(outcomes: list[Outcomes]) -> tuple[tuple[Law, str, np.ndarray], ...]:
+    nodes: dict[tuple[Law, str], list[int]] = {}
+    for node, own in enumerate(outcomes):
+        for name, law in inside(own).items():
+            nodes.setdefault((law, name), []).append(node)
+    return tuple((*key, np.array(own)) for key, own in nodes.items())
 
 
 def check_outcomes(count: float, width: int) -> None:
@@ -146,6 +157,8 @@ def scenario_tree(scenarios: Mapping[str, ArrayLike], probabilities: ArrayLike |
         (n_scenarios,), equal by default. Nodes are named "stage:scenario", after their first scenario.
     """
     whole = Outcomes(scenarios, probabilities)
+    for name in inside(whole):
+        raise InputError(f"a tree needs scenarios, but {name!r} is a distribution; take a `product` with `independent`")
     lengths = {name: array.shape[1:2] for name, array in whole.values.items()}
     if len(set(lengths.values())) != 1 or () in lengths.values():
         raise InputError(f"each array must be (n_scenarios, n_stages, ...), but their second axes are {lengths}")

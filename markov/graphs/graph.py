@@ -13,8 +13,9 @@ from scipy import sparse
 from markov import limits
 from markov.errors import InputError, require_count, unknown
 from markov.graphs import observed, topology
-from markov.graphs.outcomes import Shapes, finite_array
-from markov.graphs.paths import ENDED, Paths
+from markov.graphs.outcomes import Shapes, field_slices, finite_array
+from markov.graphs.paths import ENDED, Paths, Stream
+from markov.laws import Law
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +38,8 @@ class Graph:
         (n_outcomes,) given the node, and (n_outcomes, n_values).
     fields, defined
         The name and shape of each part of `values`, and (n_nodes, n_fields) whether a node sets it.
+    laws
+        The distributions that some fields were discretised from, each with its field and its nodes.
     """
 
     names: tuple[str, ...]
@@ -48,6 +51,7 @@ class Graph:
     values: np.ndarray
     fields: Shapes
     defined: np.ndarray
+    laws: tuple[tuple[Law, str, np.ndarray], ...] = ()
 
     def __repr__(self) -> str:
         return f"Graph({self.n_stages} stages, {self.n_nodes} nodes, {len(self.values)} outcomes, {list(self.fields)})"
@@ -100,16 +104,20 @@ class Graph:
         factors[last] *= discount
         return dataclasses.replace(self, transition=closed, discount=factors)
 
-    def sample(self, n_paths: int, seed: int = 0, *, start: int = 0, stream: int = 0) -> Paths:
+    def sample(
+        self, n_paths: int, seed: int = 0, *, start: int = 0, stream: int = 0, discretised: bool = False
+    ) -> Paths:
         """Paths `start` to `start + n_paths` of the sequence that `seed` defines, whatever the size of the batch.
 
-        Training draws from streams other than 0, so it never sees the paths that this returns by default.
+        Training draws from streams other than 0, so it never sees the paths that this returns by default. Those
+        draw afresh from any distributions that the outcomes stand for, unless they are to be `discretised` too.
         """
         require_count("the number of paths", n_paths)
         require_count("the seed", seed, least=0)
         size = float(n_paths) * self.n_steps * (self.values.shape[1] + 4)
         limits.check_memory(f"{n_paths:,} paths", size, "use fewer, or `estimate_cost`, which keeps only statistics")
-        return self._inside.sample(n_paths, self.n_steps, seed, start, stream)
+        paths = self._inside.sample(n_paths, self.n_steps, seed, start, stream)
+        return paths if discretised or stream else self._inside.redrawn(paths, seed, start, stream)
 
     def all_paths(self, limit: int = 100_000) -> Paths:
         """Every path with its probability, for exact means on a small graph."""
@@ -166,13 +174,18 @@ class Topology:
     def _indices(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.graph.names)}
 
-    def sample(self, n_paths: int, n_steps: int, seed: int, start: int, stream: int) -> Paths:
-        """`Graph.sample`, cut off after `n_steps`."""
+    def sample(
+        self, n_paths: int, n_steps: int, seed: int, start: int, stream: int, origin: int | None = None
+    ) -> Paths:
+        """`Graph.sample` of the outcomes, for `n_steps` after the start or after the node `origin`."""
         graph, edges = self.graph, self.graph.transition
         generator = np.random.PCG64([stream, seed])
         generator.advance(int(start * n_steps * 2))
         draws = np.random.Generator(generator).random((n_paths, n_steps, 2))
-        nodes, current = np.empty((n_paths, n_steps), dtype=int), np.full(n_paths, graph.n_nodes)
+        nodes, current = (
+            np.empty((n_paths, n_steps), dtype=int),
+            np.full(n_paths, graph.n_nodes if origin is None else origin),
+        )
         # The last place serves ENDED, which is -1.
         n_edges = np.append(np.diff(edges.indptr), 0)
         sole_child = np.where(n_edges == 1, np.append(edges.indices, ENDED)[edges.indptr], ENDED)
@@ -184,6 +197,18 @@ class Topology:
             current = nodes[:, step]
         outcomes = topology.draw(self._outcome_ladder, graph.first_outcome, np.maximum(nodes, 0), draws[..., 1])
         return Paths(nodes, graph.values[outcomes], "model paths", outcomes, fields=graph.fields)
+
+    def redrawn(self, paths: Paths, seed: int, start: int, stream: int) -> Paths:
+        """Sampled `paths`, with draws of the true distributions in place of their outcomes."""
+        if not self.graph.laws:
+            return paths
+        generator, values = np.random.PCG64([stream, seed, Stream.LAWS]), paths.values.copy()
+        generator.advance(int(start * values[0].size))
+        uniforms, parts = np.random.Generator(generator).random(values.shape), field_slices(self.graph.fields)
+        for law, name, nodes in self.graph.laws:
+            place = (*np.nonzero(np.isin(paths.nodes, nodes)), parts[name])
+            values[place] = law.at(uniforms[place])
+        return dataclasses.replace(paths, values=values, outcomes=None, source="fresh draws")
 
     @cached_property
     def _edge_ladder(self) -> np.ndarray:

@@ -3,14 +3,17 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from markov import limits
-from markov.errors import InputError
+from markov.errors import InputError, require_count
+from markov.laws import Law, discretised, is_law
 
 PROBABILITY_TOLERANCE = 1e-6
+_USUAL_OUTCOMES = 30
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -53,12 +56,21 @@ class Outcomes:
     Parameters
     ----------
     values
-        For each name, an array (n_outcomes, ...). The names are those of the stage's CVXPY parameters.
+        For each name, an array (n_outcomes, ...). The names are those of the stage's CVXPY parameters. A frozen
+        distribution of SciPy's may stand for an array. It is independent of all the rest.
     probabilities
         Shape (n_outcomes,). Equal if left out, so a plain dict serves wherever equal outcomes are meant.
+    n_outcomes
+        How many outcomes stand for the distributions in training. Evaluation draws from the distributions themselves.
     """
 
-    def __init__(self, values: Mapping[str, ArrayLike], probabilities: ArrayLike | None = None) -> None:
+    def __init__(
+        self, values: Mapping[str, Any], probabilities: ArrayLike | None = None, *, n_outcomes: int | None = None
+    ) -> None:
+        self._inside = {name: Law.of(name, own) for name, own in values.items() if is_law(own)}
+        if n_outcomes is not None and not self._inside:
+            raise InputError("n_outcomes applies to distributions, and these outcomes hold none; leave it out")
+        order, values = list(values), {name: own for name, own in values.items() if name not in self._inside}
         arrays = {name: np.atleast_1d(finite_array(f"outcome {name!r}", value)) for name, value in values.items()}
         counts = {repr(name): len(array) for name, array in arrays.items()}
         if probabilities is not None:
@@ -73,12 +85,24 @@ class Outcomes:
         possible = weights > 0
         self.values = {name: array[possible] for name, array in arrays.items()}
         self.probabilities = weights[possible]
+        if self._inside:
+            self._add_laws(order, _USUAL_OUTCOMES if n_outcomes is None else n_outcomes)
+
+    def _add_laws(self, order: list[str], count: int) -> None:
+        require_count("n_outcomes", count)
+        limits.check_limit("outcomes", count * len(self), limits.OUTCOMES, "lower n_outcomes")
+        arrays, chances = discretised(list(self._inside.values()), count)
+        weights = np.outer(self.probabilities, chances)
+        listed, drawn = np.nonzero(weights > 0)
+        joint = {name: own[listed] for name, own in self.values.items()}
+        joint |= {name: own[drawn] for name, own in zip(self._inside, arrays)}
+        self.values, self.probabilities = {name: joint[name] for name in order}, weights[listed, drawn]
 
     def __len__(self) -> int:
         return len(self.probabilities)
 
 
-OutcomesLike = Outcomes | Mapping[str, ArrayLike] | None
+OutcomesLike = Outcomes | Mapping[str, Any] | None
 
 
 def as_outcomes(outcomes: OutcomesLike) -> Outcomes:

@@ -17,6 +17,9 @@ class Stream(IntEnum):
     VALIDATION = 2
     GAP = 3
     TUNING = 4
+    ENVIRONMENT = 5
+    SCENARIOS = 6
+    LAWS = 7
 
 
 @dataclass(frozen=True, eq=False)

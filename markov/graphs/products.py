@@ -50,6 +50,11 @@ def _pair(left: Graph, right: Graph) -> Graph:
         values=np.hstack([left.values[from_left], right.values[from_right]]),
         fields=left.fields | right.fields,
         defined=np.hstack([left.defined[a], right.defined[b]]),
+        laws=tuple(
+            (law, name, np.flatnonzero(np.isin(places, nodes)))
+            for graph, places in ((left, a), (right, b))
+            for law, name, nodes in graph.laws
+        ),
     )
 
 

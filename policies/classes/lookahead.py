@@ -24,7 +24,7 @@ from policies.stage.solve import Solution
 from policies.work.record import Training
 
 # Of equally cheap plans, take the one that pays least now: a cost that is put off may never come.
-_IMPATIENCE = 1e-5
+IMPATIENCE = 1e-5
 
 
 class Forecast(NamedTuple):
@@ -93,7 +93,7 @@ class Lookahead:
             shares = reached.data * (self.node_structure[reached.indices] == self.node_structure[likeliest])
             parameters.append(shares @ self.node_parameters[reached.indices] / shares.sum())
             nodes.append(likeliest)
-            weights.append(float(f"{(1 - _IMPATIENCE) * reached.sum():.12g}"))
+            weights.append(float(f"{(1 - IMPATIENCE) * reached.sum():.12g}"))
             chances = sparse.csr_array((reached.data, reached.indices, reached.indptr), shape=chances.shape)
         structures = tuple(self.node_structure[nodes].tolist())
         return Forecast(structures, tuple(weights), np.concatenate(parameters), nodes[-1])

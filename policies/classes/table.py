@@ -20,6 +20,8 @@ CLASSES = {
     "tuned": "policies.classes.tuned",
     "grid": "policies.classes.grid",
     "lookahead": "policies.classes.lookahead",
+    "scenarios": "policies.classes.scenarios",
+    "rule": "policies.classes.rule",
     "schedule": "policies.classes.schedule",
 }
 DEFAULT_CLASS = "cuts"

@@ -49,6 +49,8 @@ class Definition:
         1 to minimise, -1 to maximise.
     settings
         For each policy class, options of `train` that suit this problem.
+    dates
+        (n_stages + 1,) in minutes, when each stage starts and the last one ends; None without a calendar.
     """
 
     graph: Graph
@@ -68,6 +70,7 @@ class Definition:
     labels: dict[str, tuple[str, ...]] = field(default_factory=dict)
     history: Paths | None = None
     settings: dict[str, dict[str, Any]] = field(default_factory=dict)
+    dates: np.ndarray | None = None
 
     def parameters(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(..., n_parameters) for `nodes` (...) at which `values` (..., n_values) were seen."""

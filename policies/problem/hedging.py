@@ -13,7 +13,7 @@ from policies.stage.program.scaled import Program
 from policies.stage.queries.answers import Queries
 from policies.stage.solve import Solution
 
-_joined = functools.lru_cache(maxsize=128)(join_stages)
+joined_stages = functools.lru_cache(maxsize=128)(join_stages)
 
 
 def node_by_node(queries: Queries, decide: Callable[[Queries], Solution], keys: np.ndarray | None = None) -> Solution:
@@ -65,7 +65,7 @@ def hedged(
         later = compiled.outcome_queries(np.tile(outcomes, count), own.state.repeat(len(outcomes), axis=0))
         structures, parents = (own.structure[0], *later.structure[: len(outcomes)]), (-1, *[0] * len(outcomes))
         slopes = tuple(keeping.slopes[node, :, 0].tolist())
-        joined, places = _joined(program, structures, parents, (1.0, *chances), slopes, range(1, len(parents)))
+        joined, places = joined_stages(program, structures, parents, (1.0, *chances), slopes, range(1, len(parents)))
         parameters = np.hstack([own.parameters, complete(own, later).reshape(count, -1)])
         zeros, nothing = np.zeros(count, dtype=int), Planes.stack([Planes.zero(program.n_states)])
         plan = solve_all(joined, nothing, Queries(zeros, zeros, parameters, own.state))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from policies.problem.compiled import Box, Compiled
-from policies.stage.program.structure import Part, Structure
+from policies.stage.program.structure import exogenous
 
 Visits = dict[int, np.ndarray]
 """For each branching, states (n, n_states) that its parents left."""
@@ -27,7 +27,7 @@ class Region:
 
     def __init__(self, compiled: Compiled, random: np.random.Generator) -> None:
         self.compiled, self.random = compiled, random
-        self.is_chosen = ~_exogenous(compiled.structures)
+        self.is_chosen = ~exogenous(compiled.structures)
         self.reach = 2 * compiled.program.state_scale
         self._least_reach = 1e-3 * self.reach
         self._visits: Visits = {}
@@ -70,19 +70,3 @@ class Region:
                 upper - seen.max(axis=0) > looseness * self.reach, np.minimum(own.max(axis=0) + margin, upper), upper
             ),
         )
-
-
-def _exogenous(structures: tuple[Structure, ...]) -> np.ndarray:
-    """(n_states,) whether in every stage an equality sets the state from nothing but such states and the outcome."""
-    found = np.ones(structures[0].n_states, dtype=bool)
-    while not np.array_equal(found, fewer := found & np.all([_follows(own, found) for own in structures], axis=0)):
-        found = fewer
-    return found
-
-
-def _follows(structure: Structure, given: np.ndarray) -> np.ndarray:
-    """Which outgoing states stand in an equality with nothing but the `given` incoming ones."""
-    terms, n_states = structure.terms.where(structure.terms.part == Part.MATRIX), structure.n_states
-    unknown = terms.where(~np.isin(terms.column, n_states + np.flatnonzero(given)))
-    is_alone = (np.bincount(unknown.row)[unknown.row] == 1) & ~structure.is_inequality[unknown.row]
-    return np.isin(np.arange(n_states), unknown.column[is_alone])

@@ -1,6 +1,7 @@
 """Training by sweeps: follow the policy to see where it goes, fit there, and repeat while that helps."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from policies.sweeps.sampling import LOOSE, WIDE, Sampler
 from policies.sweeps.sweeper import Runaway, Sweeper
 from policies.walk import walk
 from policies.work.budget import Budget, OutOfTime
+from policies.work.progress import milestone
 from policies.work.record import Training
 
 DEFAULT_SECONDS = 60.0
@@ -232,6 +234,7 @@ class _Run:
         ):
             self.best = fresh._replace(costs=costs)
         assert self.best is not None
+        milestone(self.budget.seconds, functools.partial(dataclasses.replace, rule, values=self.best.values))
         if self.best.costs is not None:
             self.progress.append((self.budget.seconds, self.compiled.definition.sign * float(self.best.costs.mean())))
         self.n_stalls = 0 if has_gained else self.n_stalls + 1

@@ -1,6 +1,7 @@
 """Policies on disk. docs/file-formats.md describes the format."""
 
 import dataclasses
+import warnings
 
 import jax
 import numpy as np
@@ -31,13 +32,18 @@ def _families() -> dict[str, type[ValueFunction]]:
 def save_policy(policy: Policy, path: PathLike) -> None:
     _, trials, unfinished = inside(policy)
     parents = [int(inside(policy.problem).topology.branchings.groups[group].parents[0]) for group in trials]
+    definition = inside(policy.problem).original
+    dates = None if definition.dates is None else definition.dates.astype(np.int64)
+    for name in {name for law, name, _ in definition.graph.laws if law.description() is None}:
+        message = f"the distribution of {name!r} is not one of SciPy's named ones, so the file keeps only its outcomes"
+        warnings.warn(message, stacklevel=3)
     write_archive(
         path,
         {
             "format": FORMAT,
             "version": VERSION,
             "name": policy.name,
-            "problem": encode_definition(inside(policy.problem).original),
+            "problem": encode_definition(definition) | {"dates": dates},
             "training": dataclasses.asdict(policy.training),
             "rule": _encode_rule(inside(policy).rule),
             "trial_nodes": np.repeat(np.array(parents, dtype=int), [len(states) for states in trials.values()]),

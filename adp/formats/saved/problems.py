@@ -1,6 +1,7 @@
 """A problem's definition as a tree for the archive, and back. The keys are the file format: never rename one."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from markov.consistency import expect, indices, shaped
 from markov.graphs.graph import Graph
 from markov.graphs.outcomes import Shapes
 from markov.graphs.paths import ENDED, Paths
+from markov.laws import Law
 from policies.problem.definition import Definition, StageModel
 from policies.stage.program.structure import ONE, Part, Structure, Terms
 
@@ -26,7 +28,7 @@ def encode_definition(definition: Definition) -> Tree:
     edges = {"first_edge": graph.transition.indptr, "heads": graph.transition.indices, "chances": graph.transition.data}
     plain = (int, float, str, list, tuple)
     return {key: getattr(definition, key) for key in _PLAIN + _DESCRIPTIVE} | {
-        "graph": {key: getattr(graph, key) for key in _GRAPH} | edges,
+        "graph": {key: getattr(graph, key) for key in _GRAPH} | edges | _encode_laws(graph),
         "models": [_encode_model(model) for model in definition.models],
         "history": history
         and {"nodes": history.nodes, "values": history.values, "source": history.source}
@@ -36,6 +38,18 @@ def encode_definition(definition: Definition) -> Tree:
             for name, own in definition.settings.items()
         },
     }
+
+
+def _encode_laws(graph: Graph) -> Tree:
+    laws = [own | {"field": name, "nodes": nodes} for law, name, nodes in graph.laws if (own := law.description())]
+    return {"laws": laws} if laws else {}
+
+
+def _decode_laws(tree: Tree, fields: Shapes) -> Iterator[tuple[Law, str, np.ndarray]]:
+    for own in tree.get("laws", ()):
+        law = Law.named(own["family"], own["args"], own["keywords"])
+        expect(law.shape == fields[own["field"]], "a distribution")
+        yield law, own["field"], indices(own["nodes"], len(tree["names"]), "a distribution")
 
 
 def _encode_model(model: StageModel) -> Tree:
@@ -80,7 +94,12 @@ def decode_definition(tree: Tree) -> Definition:
         {name: tuple(map(str, own)) for name, own in tree["labels"].items()},
         history,
         {name: dict(own) for name, own in tree["settings"].items()},
+        _decode_dates(tree.get("dates"), graph.n_stages),
     )
+
+
+def _decode_dates(minutes: np.ndarray | None, n_stages: int) -> np.ndarray | None:
+    return None if minutes is None else shaped(minutes, (n_stages + 1,), "the dates").astype("datetime64[m]")
 
 
 def _shapes(tree: Tree) -> tuple[Shapes, int]:
@@ -115,6 +134,7 @@ def _decode_graph(tree: Tree) -> Graph:
         shaped(tree["values"], (n_outcomes, width), "the outcomes"),
         fields,
         shaped(tree["defined"], (n_nodes, len(fields)), "the outcomes"),
+        tuple(_decode_laws(tree, fields)),
     )
 
 

@@ -71,6 +71,14 @@ class Horizon(Table):
         )
 
     @property
+    def dates(self) -> np.ndarray | None:
+        """(n_stages + 1,) when each stage starts, and the last one ends. None with neither a `step` nor a `start`."""
+        if self.step is None and "start" not in self.model_fields_set:
+            return None
+        first = np.datetime64(self.start, "M" if self.step == "month" else "D").astype("datetime64[m]")
+        return first + np.append(0, 60 * self.block_hours.sum(axis=1).cumsum()).round().astype("timedelta64[m]")
+
+    @property
     def discount(self) -> np.ndarray:
         """(n_stages,) the factor from each stage to the next."""
         years = np.full(self.stages, 1 / 12) if self.step == "month" else self.block_hours.sum(axis=1) / _YEAR

@@ -25,6 +25,7 @@ _ENDS = (*range(1, 31), 35, 40, 50, 60, 80, 100, 140, 200, 300, 400, 600, 800, 1
 _LARGEST = 500
 _LARGEST_LAP = 64
 _LIFTED_LAPS = 4
+_LAST_LOOK = 24
 _EXPLORING = 4
 _PIECE_STEPS = 24
 # Stages that were short of states get more passes until those add only this share of what the first one did.
@@ -118,6 +119,9 @@ class Batches:
             wanted = min(max(so_far // 4, 2), _LARGEST_LAP, n_cuts - made)
             n_laps = 1 + math.ceil(min(self._mean_laps * (1 + 2 * random.exponential()), 4 + so_far))
             n_paths = max(math.ceil(2 * wanted * self._surplus / n_laps), 2)
+            if len(rises) >= _LIFTED_LAPS - 1 and not any(rises[1 - _LIFTED_LAPS :]):
+                # Before giving up, look for states that only a long run of bad luck leads to.
+                n_laps, n_paths = max(n_laps, _LAST_LOOK), max(n_paths, _LAST_LOOK)
             paths, is_fair = self._sample(n_paths, min(n_laps * self._lap, self.graph.n_steps), done, random)
             states, own_costs = self._forward(paths)
             most, share = np.full(self.graph.n_stages, wanted), made / n_cuts

@@ -23,6 +23,7 @@ from policies.rule import Greedy
 from policies.stage.solve import choose_backend
 from policies.work.budget import Budget, solve_seconds
 from policies.work.cluster import Workers
+from policies.work.progress import milestone
 from policies.work.record import Gap
 
 # Under a time limit, this much of it may go to the last estimate of the gap.
@@ -119,6 +120,7 @@ class Run:
             self.cutter.select()
         self._pace = (self.seconds - started) / (end - done)
         self.times += [self.start.training.seconds + self.seconds] * (end - done)
+        milestone(self.times[-1], self._rule)
         return self._record(np.linspace(before, self.bound, end - done + 1)[1:].tolist(), rules)
 
     def _record(self, bounds: list[float], rules: Sequence[StoppingRule]) -> str:

@@ -107,3 +107,19 @@ class Structure:
         """The structure with only the rows where `keep` holds."""
         terms = self.terms.renumbered(rows=np.where(keep, np.cumsum(keep) - 1, -1))
         return dataclasses.replace(self, is_inequality=self.is_inequality[keep], terms=terms)
+
+
+def exogenous(structures: tuple[Structure, ...]) -> np.ndarray:
+    """(n_states,) whether in every stage an equality sets the state from nothing but such states and the outcome."""
+    found = np.ones(structures[0].n_states, dtype=bool)
+    while not np.array_equal(found, fewer := found & np.all([_follows(own, found) for own in structures], axis=0)):
+        found = fewer
+    return found
+
+
+def _follows(structure: Structure, given: np.ndarray) -> np.ndarray:
+    """Which outgoing states stand in an equality with nothing but the `given` incoming ones."""
+    terms, n_states = structure.terms.where(structure.terms.part == Part.MATRIX), structure.n_states
+    unknown = terms.where(~np.isin(terms.column, n_states + np.flatnonzero(given)))
+    is_alone = (np.bincount(unknown.row)[unknown.row] == 1) & ~structure.is_inequality[unknown.row]
+    return np.isin(np.arange(n_states), unknown.column[is_alone])

@@ -1,0 +1,111 @@
+"""What a stored unit is worth, against the level and the stage."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+import pandas as pd
+
+from fitting.family import ValueFunction
+from fitting.planes import Planes
+from markov.door import inside
+from markov.errors import InputError, require_count
+from policies.classes.table import CLASSES, DEFAULT_CLASS, policy_class
+from policies.greedy import state_indices
+from policies.policy import Policy
+from policies.problem.compiled import Compiled
+from policies.rule import Greedy
+from policies.simulation import Simulation, simulate
+from policies.stage.program.structure import exogenous
+
+_WATER = "storage_hm3["
+_HM3_PER_M3S_HOUR = 0.0036
+
+
+def has_values(policy: Policy) -> bool:
+    """Whether it is greedy on an estimate of the cost-to-go."""
+    return isinstance(inside(policy).rule, Greedy) and (
+        policy.name not in CLASSES or policy_class(policy.name).learns_values
+    )
+
+
+def water_values(
+    policy: Policy, states: Sequence[str] | None = None, *, n_levels: int = 21, n_paths: int = 200, seed: int = 0
+) -> pd.DataFrame:
+    """What one more unit gains if it is left at the end of a stage, over each state's range.
+
+    The other states are at their means under the policy, and the stage's nodes count by how often they are visited.
+
+    Parameters
+    ----------
+    states
+        Whole states or single entries; by default all that decisions can move.
+
+    Returns
+    -------
+    One row for each `state`, `stage` and `level`, with the `value` a unit. With a calendar there is also the `date` on
+    which the stage starts, and for a case's reservoirs `value_per_mwh`, by all the plants below.
+    """
+    require_count("n_levels", n_levels, least=2)
+    if not has_values(policy):
+        raise InputError(f"the policy {policy.name!r} has no value function, so no water values; train {DEFAULT_CLASS}")
+    return along(simulate(policy, n_paths, seed=seed), states, n_levels)
+
+
+def along(simulation: Simulation, states: Sequence[str] | None, n_levels: int) -> pd.DataFrame:
+    """`water_values`, with the means and the visits of `simulation`."""
+    problem, paths = simulation.policy.problem, simulation.paths
+    compiled, is_live = inside(problem), paths.nodes >= 0
+    axes = state_indices(problem, states)
+    axes = axes if states or exogenous(compiled.structures)[axes].all() else axes[~exogenous(compiled.structures)[axes]]
+    weights = np.broadcast_to(1.0 if paths.probabilities is None else paths.probabilities[:, None], is_live.shape)[
+        is_live
+    ]
+    nodes, visited, rows = paths.nodes[is_live], simulation.states[is_live], []
+    lower, upper = _ranges(compiled, visited)
+    for stage in np.unique(problem.graph.stages[nodes[~compiled.topology.is_leaf[nodes]]]).tolist():
+        own = problem.graph.stages[nodes] == stage
+        chances = np.bincount(nodes[own], weights[own]) / weights[own].sum()
+        members = np.flatnonzero(chances)
+        low, high = lower[members].min(axis=0)[axes], upper[members].max(axis=0)[axes]
+        levels, points = np.linspace(low, high, n_levels).T, np.zeros((len(axes), n_levels, len(compiled.initial)))
+        points[..., : visited.shape[1]] = np.average(visited[own], axis=0, weights=weights[own])
+        # On a bound, any steep slope is a subgradient.
+        points[np.arange(len(axes)), :, axes] = levels + 1e-6 * (levels.mean(axis=1, keepdims=True) - levels)
+        slopes = sum(chances[node] * _gradients(simulation.policy.values.take(node), points) for node in members)
+        rows += [
+            (axis, stage, *pair) for k, axis in enumerate(axes) for pair in zip(levels[k], 0.0 - slopes[k, :, axis])
+        ]  # type: ignore[index]
+    return _labelled(pd.DataFrame(rows, columns=["state", "stage", "level", "value"]), simulation.policy)
+
+
+def _ranges(compiled: Compiled, visited: np.ndarray) -> list[np.ndarray]:
+    """Twice (n_nodes, n_states): the bounds, or the end of the visits where a bound is missing or a placeholder."""
+    own = slice(visited.shape[1])
+    far = 1e3 * (np.abs(visited).max(axis=0) + compiled.program.state_scale[own])
+    ends = zip(compiled.outgoing_box, (visited.min(axis=0), visited.max(axis=0)))
+    return [np.where(np.abs(bounds[:, own]) < far, bounds[:, own], seen) for bounds, seen in ends]
+
+
+@jax.jit
+def _smooth_gradients(member: ValueFunction, points: np.ndarray) -> jax.Array:
+    return jax.vmap(jax.vmap(jax.grad(member)))(points)
+
+
+def _gradients(member: ValueFunction, points: np.ndarray) -> np.ndarray:
+    if isinstance(member, Planes):
+        return np.asarray(member.slopes).T[(member.intercepts + points @ member.slopes).argmax(axis=-1)]
+    with jax.enable_x64():
+        return np.asarray(_smooth_gradients(member, points))
+
+
+def _labelled(table: pd.DataFrame, policy: Policy) -> pd.DataFrame:
+    definition, table = inside(policy.problem).original, table.sort_values(["state", "stage"], kind="stable")
+    names, axes = np.array(policy.problem.state_names), table["state"].to_numpy(int)
+    if definition.dates is not None:
+        table.insert(2, "date", definition.dates[table["stage"].to_numpy(int)])
+    # A reservoir's worth is the MW that 1 m³/s yields on its way to the sea.
+    yields = np.where(np.char.startswith(names, _WATER) & (definition.worth > 0), definition.worth, np.nan)[axes]
+    if np.isfinite(yields).any():
+        table["value_per_mwh"] = table["value"] * _HM3_PER_M3S_HOUR / yields
+    return table.assign(state=names[axes]).reset_index(drop=True)

@@ -1,0 +1,214 @@
+"""`rule`: a decision rule, linear or a small network, trained by gradient through the rollout."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fitting.family import ValueFunction
+from fitting.planes import Planes
+from markov.consistency import expect, shaped
+from markov.door import inside
+from markov.errors import InputError, require_count
+from markov.graphs.paths import Stream
+from policies.policy import Policy
+from policies.policy_class import PolicyClass
+from policies.problem.base import BaseProblem
+from policies.problem.compiled import Compiled
+from policies.rollout import Route
+from policies.stage.in_numpy import solve_all
+from policies.stage.linear import linear_backend
+from policies.stage.queries.answers import Queries, Status
+from policies.stage.solve import solve_program
+from policies.steering.aims import aims_of, usual_names
+from policies.steering.steer import Steered, Steering
+from policies.sweeps.descent import Effort, descend, starting_policy
+from policies.walk import walk
+from policies.work.budget import Budget, solve_seconds
+
+_IMITATED_STEPS = 20_000
+_RIDGE = 1e-2
+
+
+class Frame(NamedTuple):
+    """The inputs, which are the incoming state and the outcome, and the outputs are counted from a centre in a unit."""
+
+    input_centre: Any
+    input_unit: Any
+    output_centre: Any
+    output_unit: Any
+
+
+class Weights(NamedTuple):
+    """By node: (inputs + 1, outputs), (inputs + 1, width) and (width, outputs). The last input is a one."""
+
+    linear: Any
+    hidden: Any
+    mixing: Any
+
+
+def _inputs(xp: Any, frame: Frame, states: Any, parameters: Any) -> Any:
+    raw = xp.concatenate([states, parameters[:, : len(frame.input_centre) - states.shape[1]]], axis=1)
+    return xp.concatenate([(raw - frame.input_centre) / frame.input_unit, xp.ones((len(raw), 1))], axis=1)
+
+
+def _wanted(xp: Any, frame: Frame, weights: Weights, states: Any, parameters: Any) -> Any:
+    """(n, outputs), in NumPy or JAX, with `weights` for each of the n."""
+    inputs = _inputs(xp, frame, states, parameters)[:, :, None]
+    hidden = xp.tanh((inputs * weights.hidden).sum(axis=1))[:, :, None]
+    outputs = (inputs * weights.linear).sum(axis=1) + (hidden * weights.mixing).sum(axis=1)
+    return frame.output_centre + frame.output_unit * outputs
+
+
+def _myopic(steering: Steering, queries: Queries) -> np.ndarray:
+    """(n, outputs); zero in a stage without a solution, which steering then reports."""
+    found = solve_all(steering.program, steering.values, queries._replace(node=0 * queries.node))
+    return np.nan_to_num(steering.aims.reached(queries.structure, found.decisions, queries.parameters))
+
+
+@dataclass(frozen=True, eq=False)
+class DecisionRule:
+    """If it `is_relative`, it gives the departure from the myopic decision, as a reservoir's hedging rule does."""
+
+    kind: ClassVar[str] = "decision rule"
+    steering: Steering
+    frame: Frame
+    weights: Weights
+    is_relative: bool
+
+    @property
+    def values(self) -> Planes:
+        return self.steering.values
+
+    def decide(self, queries: Queries) -> Steered:
+        own = Weights._make(array[queries.node] for array in self.weights)
+        wanted = _wanted(np, self.frame, own, queries.state, queries.parameters)
+        return self.steering.decide(queries, wanted + _myopic(self.steering, queries) if self.is_relative else wanted)
+
+    def saved(self) -> dict[str, Any]:
+        arrays = {"frame": list(self.frame), "weights": list(self.weights)}
+        return {"sets": list(self.steering.aims.shapes), "relative": self.is_relative} | arrays
+
+    @classmethod
+    def restored(cls, compiled: Compiled, values: ValueFunction, saved: dict[str, Any]) -> Self:
+        aims, n_nodes = aims_of(compiled, saved["sets"]), compiled.graph.n_nodes
+        n_inputs, n_outputs = len(compiled.initial) + compiled.graph.values.shape[1], len(aims.units)
+        width, sizes = saved["weights"][1].shape[-1], (n_inputs, n_inputs, n_outputs, n_outputs)
+        frame = Frame._make(shaped(own, (size,), "the rule") for own, size in zip(saved["frame"], sizes))
+        shapes = (n_inputs + 1, n_outputs), (n_inputs + 1, width), (width, n_outputs)
+        expect((frame.input_unit > 0).all(), "the rule")
+        weights = (shaped(own, (n_nodes, *shape), "the rule") for own, shape in zip(saved["weights"], shapes))
+        return cls(Steering(compiled, aims), frame, Weights._make(weights), saved["relative"] is True)
+
+    def rule(self, parameters: Weights) -> Self:
+        return dataclasses.replace(self, weights=parameters)
+
+    def gradient(self, parameters: Weights, way: Route) -> tuple[Any, Any]:
+        return self._gradient(parameters, way)
+
+    @functools.cached_property
+    def _gradient(self) -> Callable[[Weights, Route], tuple[Weights, jax.Array]]:
+        return jax.jit(jax.grad(self._total_cost, has_aux=True))
+
+    def _total_cost(self, weights: Weights, way: Route) -> tuple[jax.Array, jax.Array]:
+        start = jnp.tile(self.steering.compiled.initial, (way.place.shape[1], 1))
+
+        def step(state: jax.Array, inputs: tuple[Route, Weights]) -> tuple[jax.Array, tuple]:
+            own, members = inputs
+            incoming = jnp.where(own.weight[:, None] > 0, state, start)
+            outgoing, cost, status = self._stage(own, Weights._make(array[own.place] for array in members), incoming)
+            return outgoing, (jnp.where(own.weight > 0, cost, 0.0) @ own.weight, status)
+
+        _, (costs, status) = jax.lax.scan(step, start, (way, Weights._make(array[way.nodes] for array in weights)))
+        return costs.sum(), jnp.sum(status == int(Status.FALLBACK))
+
+    def _stage(self, way: Route, weights: Weights, states: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """`decide` in JAX, in one elastic step: the outgoing states, the costs without penalties, and the statuses."""
+        steering, aims, keeping = self.steering, self.steering.aims, self.values.take(0)
+        parameters = jnp.hstack([way.known, jnp.tile(steering.compiled.definition.design, (len(states), 1))])
+        wanted = _wanted(jnp, self.frame, weights, states, parameters)
+        if self.is_relative:
+            myopic = solve_program(steering.program, keeping, states, parameters, way.structure, None, "auto", 0.0)
+            wanted += aims.reached(way.structure, myopic.decisions, parameters, jnp)
+        wanted = jnp.clip(wanted, aims.lower, aims.upper) * jnp.asarray(aims.is_present)[way.structure]
+        found = solve_program(
+            steering.elastic, keeping, states, jnp.hstack([parameters, wanted]), way.structure, None, "auto", 0.0
+        )
+        first_miss = jnp.array([own.n_columns for own in steering.program.structures])[way.structure, None]
+        misses = jnp.take_along_axis(found.decisions, first_miss + np.arange(2 * len(aims.units))[None], 1)
+        return found.state, found.cost - misses @ np.tile(steering.penalties, 2), found.status
+
+
+def _imitating(steering: Steering, policy: Policy, width: int, is_relative: bool, seed: int) -> DecisionRule:
+    """The least-squares linear rule for `policy`'s decisions, each node's drawn towards that of all."""
+    compiled, aims = steering.compiled, steering.aims
+    n_paths = int(np.clip(_IMITATED_STEPS // compiled.graph.n_steps, 16, 256))
+    steps = list(walk(compiled, inside(policy).rule, compiled.graph.sample(n_paths, seed, stream=Stream.TRAINING)))
+    asked = Queries._make(map(np.concatenate, zip(*(own.queries for own in steps))))
+    made = aims.reached(asked.structure, np.concatenate([own.solution.decisions for own in steps]), asked.parameters)
+    made -= _myopic(steering, asked) if is_relative else 0
+    raw, is_set = (
+        np.hstack([asked.state, asked.parameters[:, : compiled.graph.values.shape[1]]]),
+        aims.is_present[asked.structure],
+    )
+    typical = np.append(compiled.program.state_scale, compiled.typical[: compiled.graph.values.shape[1]])
+    centre = made.sum(axis=0) / np.maximum(is_set.sum(axis=0), 1)
+    frame = Frame(
+        raw.mean(axis=0),
+        raw.std(axis=0) + 0.1 * np.where(typical > 0, typical, 1),
+        centre,
+        aims.units / (20 if is_relative else 4),
+    )
+    inputs, outputs = _inputs(np, frame, asked.state, asked.parameters), (made - centre) / frame.output_unit * is_set
+
+    def fitted(rows: np.ndarray, prior: np.ndarray, pull: float) -> np.ndarray:
+        own = inputs[rows]
+        return prior + np.linalg.solve(own.T @ own + pull * np.eye(len(prior)), own.T @ (outputs[rows] - own @ prior))
+
+    common = fitted(is_set.any(axis=1), np.zeros((inputs.shape[1], outputs.shape[1])), _RIDGE)
+    linear = np.tile(common, (compiled.graph.n_nodes, 1, 1))
+    for node in np.unique(asked.node):
+        linear[node] = fitted(asked.node == node, common, 1.0)
+    hidden = np.random.default_rng([Stream.TUNING, seed]).normal(0, len(common) ** -0.5, (len(common), width))
+    mixing = np.zeros((len(linear), width, outputs.shape[1]))
+    return DecisionRule(steering, frame, Weights(linear, np.tile(hidden, (len(linear), 1, 1)), mixing), is_relative)
+
+
+def train_rule(
+    problem: BaseProblem,
+    train: Callable[..., Policy],
+    *,
+    sets: Sequence[str] | None = None,
+    width: int = 16,
+    relative: bool | None = None,
+    start: Policy | str = "myopic",
+    time_limit: float | None = None,
+    seed: int = 0,
+    iterations: int | None = None,
+    batch_paths: int | None = None,
+    validation_paths: int | None = None,
+    learning_rate: float = 0.03,
+    sharing: float = 0.15,
+) -> Policy:
+    """The rule `sets` these states or variables, and begins as the best linear imitation of `start`."""
+    require_count("width", width, least=0)
+    compiled, budget = inside(problem), Budget("rule", time_limit)
+    steering = Steering(compiled, aims_of(compiled, sets or usual_names(compiled)))
+    is_relative = compiled.steps_per_stage == 1 if relative is None else relative
+    if is_relative and compiled.steps_per_stage > 1:
+        raise InputError("with here-and-now decisions, a rule cannot be relative to the myopic one; leave that out")
+    policy = starting_policy(train, start, budget)
+    with budget.stopped():
+        inside(policy).rule.decide(compiled.start_queries()[1])
+    first = _imitating(steering, policy, width, is_relative, seed)
+    effort = Effort(iterations, batch_paths, validation_paths, learning_rate, sharing)
+    seconds = (2 + is_relative) * solve_seconds(steering.elastic, linear_backend(steering.elastic))
+    return descend(problem, policy, first, first.weights, budget, effort, seconds, seed)
+
+
+CLASS = PolicyClass(train_rule, rule=DecisionRule, builds_on="start", learns_values=False)

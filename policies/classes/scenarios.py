@@ -1,0 +1,114 @@
+"""`scenarios`: plan for several sampled futures that share their first decision, and carry that out."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from fitting.family import ValueFunction
+from fitting.planes import Planes
+from markov import limits
+from markov.door import inside
+from markov.errors import require_count
+from markov.graphs.paths import ENDED, Stream
+from policies.classes.lookahead import IMPATIENCE
+from policies.greedy import keeping_values
+from policies.policy import Policy
+from policies.policy_class import PolicyClass
+from policies.problem.base import BaseProblem
+from policies.problem.compiled import Compiled
+from policies.problem.hedging import first_stage, joined_stages, node_by_node
+from policies.stage.in_numpy import solve_all
+from policies.stage.queries.answers import Queries
+from policies.stage.solve import Solution
+from policies.work.record import Training
+
+# Each future is the middle one of this many, in a stratum of like futures.
+_CANDIDATES = 15
+
+
+class Fan(NamedTuple):
+    """The stages planned for at a node, its own first, as `join_stages` takes them; and the later ones' parameters."""
+
+    structures: tuple[int, ...]
+    parents: tuple[int, ...]
+    weights: tuple[float, ...]
+    parameters: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """Each node has its own fixed `count` of futures, of `horizon` steps. Past the first decision they are known."""
+
+    kind: ClassVar[str] = "scenarios"
+    compiled: Compiled
+    horizon: int
+    count: int
+    seed: int
+    _fans: dict[int, Fan] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        require_count("horizon", self.horizon)
+        require_count("n_scenarios", self.count)
+        require_count("the seed", self.seed, least=0)
+        size = float(self.count) * self.horizon * self.compiled.program.n_columns
+        limits.check_limit("variables in a plan", size, limits.OUTCOMES, "use fewer scenarios or a shorter horizon")
+
+    @cached_property
+    def values(self) -> Planes:
+        return keeping_values(self.compiled)
+
+    def saved(self) -> dict[str, Any]:
+        return {"horizon": self.horizon, "count": self.count, "seed": self.seed}
+
+    @classmethod
+    def restored(cls, compiled: Compiled, values: ValueFunction, saved: dict[str, Any]) -> Self:
+        return cls(compiled, saved["horizon"], saved["count"], saved["seed"])
+
+    def _fan(self, node: int) -> Fan:
+        compiled, n_drawn = self.compiled, _CANDIDATES * self.count
+        n_steps = self.horizon + compiled.is_early(node)
+        drawn = compiled.topology.sample(n_drawn, n_steps, self.seed, node * n_drawn, Stream.SCENARIOS, node)
+        sizes = (drawn.values @ compiled.outcome_effects * (drawn.nodes != ENDED)).sum(axis=1)
+        futures = drawn[sizes.argsort(kind="stable")[_CANDIDATES // 2 :: _CANDIDATES]]
+        path, step = np.nonzero(futures.nodes != ENDED)
+        discounts = compiled.graph.discount[node] * compiled.topology.weights(futures)[path, step]
+        nodes, weights = futures.nodes[path, step], discounts * (1 - IMPATIENCE) ** (1 + step) / self.count
+        return Fan(
+            tuple(compiled.structure[np.append(node, nodes)].tolist()),
+            (-1, *np.where(step, np.arange(len(step)), 0).tolist()),
+            (1.0, *(float(f"{own:.12g}") for own in weights)),
+            compiled.parameters(nodes, futures.values[path, step]).ravel(),
+        )
+
+    def decide(self, queries: Queries) -> Solution:
+        return node_by_node(queries, self._decide_at)
+
+    def _decide_at(self, queries: Queries) -> Solution:
+        node, program, zeros = int(queries.node[0]), self.compiled.program, 0 * queries.node
+        fan = self._fans.get(node) or self._fans.setdefault(node, self._fan(node))
+        slopes, ends = tuple(self.values.slopes[node, :, 0].tolist()), set(range(len(fan.parents))) - set(fan.parents)
+        joined, places = joined_stages(program, *fan[:3], slopes, tuple(sorted(ends | {0})))
+        parameters = np.hstack([queries.parameters, np.tile(fan.parameters, (len(zeros), 1))])
+        nothing = Planes.stack([Planes.zero(program.n_states)])
+        plan = solve_all(joined, nothing, Queries(zeros, zeros, parameters, queries.state))
+        return first_stage(program, queries, plan, places[0], 1.0)
+
+
+def train_scenarios(
+    problem: BaseProblem,
+    *,
+    horizon: int | None = 12,
+    n_scenarios: int = 5,
+    seed: int = 0,
+    time_limit: float | None = None,
+) -> Policy:
+    """It learns nothing, so any `time_limit` is enough."""
+    compiled = inside(problem)
+    require_count("horizon", 1 if horizon is None else horizon)
+    steps = min((horizon or np.inf) * compiled.steps_per_stage, compiled.graph.n_steps)
+    return Policy(problem, "scenarios", Training(seed=seed), Scenarios(compiled, int(steps), n_scenarios, seed))
+
+
+CLASS = PolicyClass(train_scenarios, rule=Scenarios, learns_values=False)

@@ -1,0 +1,145 @@
+"""A user's function as a policy."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fitting.family import ValueFunction
+from fitting.planes import Planes
+from markov.door import inside
+from markov.errors import InputError, blaming
+from markov.graphs.outcomes import field_slices
+from policies.greedy import keeping_values
+from policies.policy import Policy
+from policies.problem.base import BaseProblem
+from policies.problem.compiled import Compiled
+from policies.rule import Rule
+from policies.stage.queries.answers import Queries
+from policies.steering.aims import aims_of
+from policies.steering.steer import Steered, Steering
+from policies.work.record import Training
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionRule:
+    """Asks `function` what it wants, for all the paths of a stage at once and in their own order."""
+
+    kind: ClassVar[str] = "function"
+    sees_paths: ClassVar[bool] = True
+    compiled: Compiled
+    name: str
+    function: Callable[..., Any]
+    takes_node: bool
+    _steerings: dict[tuple[str, ...], Steering] = field(default_factory=dict)
+
+    @cached_property
+    def values(self) -> Planes:
+        return keeping_values(self.compiled)
+
+    def saved(self) -> dict[str, Any]:
+        raise InputError(
+            f"the policy {self.name!r} is a function, and no saved file carries code; keep its source, and call "
+            "`from_function` again"
+        )
+
+    @classmethod
+    def restored(cls, compiled: Compiled, values: ValueFunction, saved: dict[str, Any]) -> Rule:
+        raise ValueError("a function is never saved")
+
+    def decide(self, queries: Queries) -> Steered:
+        keys = 2 * self.compiled.graph.stages[queries.node] + self.compiled.is_early(queries.node)
+        groups = [np.flatnonzero(keys == key) for key in np.unique(keys)]
+        parts = [self._decide_stage(Queries._make(array[rows] for array in queries)) for rows in groups]
+        places = np.concatenate(groups).argsort()
+        joined = Steered._make(np.concatenate(own)[places] for own in zip(*parts))
+        joined.departure = np.concatenate([own.departure for own in parts])[places]
+        return joined
+
+    def _decide_stage(self, queries: Queries) -> Steered:
+        stage, is_early = int(self.compiled.graph.stages[queries.node[0]]), self.compiled.is_early(queries.node[0])
+        with blaming(f"the rule {self.name!r}, in stage {stage}"):
+            answer = self._ask(stage, is_early, queries)
+            named = dict(answer) if isinstance(answer, Mapping) else self._as_states(answer, len(queries.node))
+            if not named:
+                raise InputError("it returned an empty mapping; set at least one state or variable")
+            if (names := tuple(named)) not in self._steerings:
+                self._steerings[names] = Steering(self.compiled, aims_of(self.compiled, names))
+            aims = self._steerings[names].aims
+            for name, part in field_slices(aims.shapes).items():
+                if not (is_early or aims.is_present[queries.structure, part].all()):
+                    raise InputError(f"it sets {name!r}, which this stage does not have")
+            wanted = [_checked(repr(name), own, (len(queries.node), *aims.shapes[name])) for name, own in named.items()]
+        return self._steerings[names].decide(queries, np.hstack([own.reshape(len(own), -1) for own in wanted]))
+
+    def _ask(self, stage: int, is_early: bool, queries: Queries) -> Any:
+        graph, count = self.compiled.graph, len(queries.node)
+        parts = {} if is_early else field_slices(graph.fields)
+        observed = {
+            name: queries.parameters[:, part].reshape(count, *graph.fields[name]).copy()
+            for (name, part), is_seen in zip(parts.items(), graph.defined[queries.node].any(axis=0))
+            if is_seen
+        }
+        states = queries.state[:, : len(self.compiled.original.initial)].copy()
+        extra = {"node": self._names[queries.node]} if self.takes_node else {}
+        try:
+            return self.function(stage, states, observed, **extra)
+        except Exception as error:
+            hint = ". Before a here-and-now decision, `observed` is empty" * (is_early and isinstance(error, KeyError))
+            raise InputError(f"it raised {type(error).__name__}: {error}{hint}") from error
+
+    @cached_property
+    def _names(self) -> np.ndarray:
+        return np.array(self.compiled.graph.names)
+
+    def _as_states(self, answer: Any, count: int) -> dict[str, np.ndarray]:
+        states = self.compiled.original.states
+        array = _checked("the outgoing states", answer, (count, len(self.compiled.original.initial)), is_exact=True)
+        return {name: array[:, part].reshape(count, *states[name]) for name, part in field_slices(states).items()}
+
+
+def _checked(what: str, value: Any, shape: tuple[int, ...], is_exact: bool = False) -> np.ndarray:
+    """A single number serves all paths, unless the shape must be exact. Other broadcasts would hide slips."""
+    try:
+        array = np.asarray(np.nan if value is None else value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"for {what} it returned {value!r:.80}; expected numbers of shape {shape}") from None
+    is_column = np.prod(shape[1:]) == 1 and array.shape in ((shape[0],), (shape[0], 1))
+    if array.shape != shape and (is_exact or not (is_column or array.ndim == 0)):
+        found = "None" if value is None else f"the shape {array.shape}"
+        raise InputError(f"for {what} it returned {found}; expected the shape {shape}, paths first")
+    array = np.broadcast_to(array.reshape(shape) if array.ndim else array, shape)
+    for place in np.argwhere(~np.isfinite(array))[:1]:
+        raise InputError(
+            f"for {what} it returned {array[tuple(place)]} at {place.tolist()}; every value must be finite"
+        )
+    return array
+
+
+def from_function(problem: BaseProblem, rule: Callable[..., Any], *, name: str | None = None) -> Policy:
+    """The policy that follows your own `rule(stage, states, observed)`.
+
+    The stage takes the nearest feasible values to those that the rule wants, and then the cheapest decision that
+    reaches them. `Simulation.departures` says how far that was.
+
+    Parameters
+    ----------
+    rule
+        Gets the stage's number, the incoming states (paths, states), and each random quantity (paths, ...) by name. If
+        it has a parameter `node`, it also gets the nodes' names (paths,). It returns the outgoing states
+        (paths, states), or a mapping from names of states and variables to arrays (paths, ...). With here-and-now
+        decisions it is asked twice a stage: first with nothing observed, and then with the outcome.
+    name
+        For reports; the function's own by default.
+    """
+    if not callable(rule):
+        raise InputError(f"the rule must be a function of (stage, states, observed), not {rule!r:.80}")
+    name = name or getattr(rule, "__name__", "function").strip("<>")
+    try:
+        takes_node = "node" in inspect.signature(rule).parameters
+    except ValueError:
+        takes_node = False
+    return Policy(problem, name, Training(), FunctionRule(inside(problem), name, rule, takes_node))

@@ -1,0 +1,158 @@
+"""The decision that comes nearest to what is wanted, and of those that reach it the cheapest."""
+
+import dataclasses
+from functools import cached_property
+
+import numpy as np
+
+from fitting.planes import Planes
+from policies.greedy import keeping_values
+from policies.problem.compiled import Compiled
+from policies.problem.hedging import hedged
+from policies.stage.in_numpy import solve_all
+from policies.stage.program.scaled import Program
+from policies.stage.program.scaling import Scales
+from policies.stage.program.structure import Part, Structure, Terms
+from policies.stage.queries.answers import Queries, Status, alike_in_turn
+from policies.stage.solve import Solution
+from policies.steering.aims import Aims
+
+# Where the two steps must be one, a unit of distance costs this many times the dearest thing in the stage.
+_PENALTY = 100.0
+_ROUNDING = 1e-6
+_FAR = 1e6
+
+
+class Steered(Solution):
+    """A solution with its `departure` (n,): the most by which an entry differs from what was wanted, in its units."""
+
+    departure: np.ndarray
+
+
+class Steering:
+    """Solves stages for wanted values of `aims`. A distance is the sum of the entries' own, each in its `units`.
+
+    The programs take the wanted values as further parameters.
+    """
+
+    def __init__(self, compiled: Compiled, aims: Aims) -> None:
+        self.compiled, self.aims, self.program = compiled, aims, compiled.program
+        self.values = keeping_values(compiled)
+
+    def _aiming(self, structures: list[Structure], penalties: np.ndarray | None, cost_scale: float) -> Program:
+        """A row for each entry, which may be missed at `penalties` (width,) if there are any."""
+        program, width = self.program, len(self.aims.units)
+        n_misses, entries, extended = 2 * width * (penalties is not None), np.arange(width), []
+        rows, columns = (
+            np.pad(own, ((0, 0), (0, more)), "edge") for own, more in zip(program.scales, (width, n_misses))
+        )
+        for index, (structure, own) in enumerate(zip(structures, self.aims.terms)):
+            new_rows, misses = structure.n_rows + entries, structure.n_columns + np.arange(n_misses)
+            parts = [own.renumbered(new_rows), Terms.of(Part.RHS, 1.0, new_rows, 0, program.n_parameters + entries)]
+            rows[index, new_rows] = np.exp2(np.log2(self.aims.units).round())
+            if penalties is not None:
+                parts.append(Terms.of(Part.MATRIX, np.repeat([1.0, -1.0], width), np.tile(new_rows, 2), misses))
+                parts += [Terms.of(Part.COST, np.tile(penalties, 2), 0, misses), Terms.of(Part.LOWER, 0.0, 0, misses)]
+                columns[index, misses] = np.tile(rows[index, new_rows], 2)
+            extended.append(structure.extended(Terms.join(*parts), n_misses, np.zeros(width)))
+        shape = max(own.n_rows for own in extended), max(own.n_columns for own in extended)
+        scales = Scales(rows[:, : shape[0]], columns[:, : shape[1]], cost_scale)
+        return Program(extended, np.append(program.typical, self.aims.units), program.initial_state, scales)
+
+    @cached_property
+    def _nearest(self) -> Program:
+        costs = (Part.COST, Part.CURVATURE, Part.CONSTANT)
+        free = [
+            dataclasses.replace(own, terms=own.terms.where(~np.isin(own.terms.part, costs)))
+            for own in self.program.structures
+        ]
+        return self._aiming(free, 1 / self.aims.units, 1.0)
+
+    @cached_property
+    def _held(self) -> Program:
+        return self._aiming(list(self.program.structures), None, self.program.scales.cost)
+
+    @cached_property
+    def penalties(self) -> np.ndarray:
+        """(width,) what `elastic` charges for missing each entry by one."""
+        program = self.program
+        data = [program.data(index, program.typical, program.initial_state) for index in range(len(program.base))]
+        dearest = max(np.abs([own.cost, 10 * own.curvature]).max(initial=1.0) for own in data)
+        return _PENALTY * dearest * program.scales.cost / np.minimum(self.aims.units, program.state_scale.max() * _FAR)
+
+    @cached_property
+    def elastic(self) -> Program:
+        """Both steps as one."""
+        return self._aiming(list(self.program.structures), self.penalties, self.program.scales.cost)
+
+    @cached_property
+    def _needs_hedging(self) -> np.ndarray:
+        """(n_structures,) whether it is a decision node's, and has a here-and-now decision that is not set."""
+        models, first = self.compiled.original.models, len(self.compiled.original.initial)
+        is_open = [
+            not np.isin(first + np.arange(len(model.here_and_now)), terms.column).all()
+            for model, terms in zip(models, self.aims.terms[len(models) :])
+        ]
+        return np.array([False] * len(models) + is_open)
+
+    def decide(self, queries: Queries, wanted: np.ndarray) -> Steered:
+        """`wanted` is (n, width), and may be infinite. The queries are all of decision nodes, or none is."""
+        aims, is_present = self.aims, self.aims.is_present[queries.structure]
+        within = np.clip(wanted, aims.lower, aims.upper).clip(-_FAR * aims.units, _FAR * aims.units)
+        if self._needs_hedging[queries.structure].any():
+            solution = self._hedged(queries, within)
+        else:
+            keys = queries.parameters @ self.program.effects, within @ (1 / aims.units)
+            order = alike_in_turn(queries.structure, *keys)
+            in_order = self._in_two_steps(Queries._make(own[order] for own in queries), (within * is_present)[order])
+            places = order.argsort()
+            solution = Solution._make(own[places] for own in in_order)
+        steered = Steered(*solution._replace(value=solution.cost))
+        with np.errstate(invalid="ignore"):
+            missed = np.abs(aims.reached(queries.structure, solution.decisions, queries.parameters) - wanted)
+        steered.departure = np.where(is_present & (missed > _ROUNDING * aims.units), missed, 0.0).max(axis=1)
+        return steered
+
+    def _in_two_steps(self, queries: Queries, wanted: np.ndarray) -> Solution:
+        # The values are the same at every node, and one node keeps the simplex warm.
+        queries, nothing = queries._replace(node=0 * queries.node), Planes.stack([Planes.zero(self.program.n_states)])
+        nearest = solve_all(self._nearest, nothing, aimed(queries, wanted))
+        reached = self.aims.reached(queries.structure, nearest.decisions, queries.parameters)
+        solution = self._own_part(solve_all(self._held, self.values, aimed(queries, reached)), queries)
+        if (lost := np.flatnonzero(solution.status > Status.FALLBACK)).size:
+            # Rounding may leave the nearest point a hair outside; and a stage that has no solution must say why.
+            own = Queries._make(array[lost] for array in queries)
+            again = solve_all(self.elastic, self.values, aimed(own, np.where(np.isnan(reached), wanted, reached)[lost]))
+            for array, found in zip(solution, self._own_part(again, own)):
+                array[lost] = found
+        return solution
+
+    def _hedged(self, queries: Queries, wanted: np.ndarray) -> Solution:
+        """Here-and-now decisions that bring the stage nearest on average."""
+        first = self.program.n_parameters
+
+        def complete(early: Queries, later: Queries) -> np.ndarray:
+            repeated = early.parameters[:, first:].repeat(len(later.node) // len(early.node), axis=0)
+            return np.hstack([later.parameters, repeated])
+
+        return self._own_part(
+            hedged(self.compiled, self.elastic, self.values, aimed(queries, wanted), complete), queries
+        )
+
+    def _own_part(self, solution: Solution, queries: Queries) -> Solution:
+        """Without the rows, the columns and the penalties that aiming adds."""
+        columns, cost = slice(self.program.n_columns), solution.cost
+        if solution.decisions.shape[1] > self.program.n_columns:
+            for index in np.unique(queries.structure):
+                rows = queries.structure == index
+                cost[rows] = self.program.structures[index].objective(
+                    solution.decisions[rows], queries.parameters[rows]
+                )
+        decisions, reduced = solution.decisions[:, columns], solution.reduced_costs[:, columns]
+        return solution._replace(
+            decisions=decisions, reduced_costs=reduced, duals=solution.duals[:, : self.program.n_rows]
+        )
+
+
+def aimed(queries: Queries, wanted: np.ndarray) -> Queries:
+    return queries._replace(parameters=np.hstack([queries.parameters, wanted]))
