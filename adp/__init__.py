@@ -26,6 +26,7 @@ hand_down(
     read_system="adp.cases.loading:read_system",
     container_memory="adp.formats.reading:container_memory",
     comparison_text="adp.report.summary:as_text",
+    comparison_latex="adp.report.tables:to_latex",
     comparison_html="adp.report.page:summary_html",
 )
 

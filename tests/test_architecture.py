@@ -142,7 +142,8 @@ def test_training_saving_comparing_and_the_command_line_name_no_class():
         for file, node in nodes(ast.Constant)
         if file.as_posix().startswith(general) and node.value in CLASSES
     ]
-    assert named == []
+    # A saved policy has a key that is spelt as one class is.
+    assert set(named) == {"adp/formats/saved/policies.py: rule"}
 
 
 def test_experiments_use_only_the_public_api():

@@ -17,9 +17,14 @@ from policies.classes.table import CLASSES
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 STEP = 1e-4
-QUICK = {"quadratic": {"iterations": 2}, "grid": {"iterations": 1}, "lookahead": {"horizon": 2}}
+QUICK = {
+    "quadratic": {"iterations": 2},
+    "grid": {"iterations": 1},
+    "lookahead": {"horizon": 2},
+    "scenarios": {"horizon": 2},
+}
 # These compile a program in JAX for each problem, which takes seconds.
-DEAR = {"neural": {"iterations": 1, "steps": 20}, "tuned": {"iterations": 2}}
+DEAR = {"neural": {"iterations": 1, "steps": 20}, "tuned": {"iterations": 2}, "rule": {"iterations": 2}}
 
 
 class Case:

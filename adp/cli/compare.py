@@ -11,7 +11,7 @@ from adp.cli import options as o
 from adp.cli.terminal import progress_bars, say, say_frame, say_json
 from markov.door import inside
 from markov.errors import InputError
-from policies.classes.table import DEFAULT_CLASS, DEFAULT_COMPARISON, policy_class
+from policies.classes.table import CLASSES, DEFAULT_CLASS, DEFAULT_COMPARISON
 
 _USUAL = ",".join(DEFAULT_COMPARISON)
 _RECORDED_FLOATS = 5_000_000
@@ -19,7 +19,7 @@ _RECORDED_FLOATS = 5_000_000
 
 def compare(
     case: o.Case = "uruguay",
-    policies: o.Policies = _USUAL,
+    policies: Annotated[str, Option(help=f"From {', '.join(CLASSES)}; or your own rule, as FILE.py:NAME.")] = _USUAL,
     paths: o.NPaths = 1000,
     historical: o.Historical = False,
     inflows: o.Inflows = None,
@@ -38,23 +38,27 @@ def compare(
     as_json: o.Json = False,
 ) -> None:
     """Train several policies, and compare them on the same paths, beside perfect foresight."""
+    from adp.formats.rule_file import names_a_file, read_function
     from adp.formats.writing import require_unused
     from adp.report import folder, summary
 
     require_unused(folder.report_files(out) if out else [], overwrite)
     names = o.listed(policies)
-    options = o.training_options(names, extra, iterations=iterations, time_limit=time_limit)
+    rules = {name: read_function(name) for name in names if names_a_file(name)}
+    options = o.training_options(
+        [name for name in names if name not in rules], extra, iterations=iterations, time_limit=time_limit
+    )
     problem = o.load(case, inflows, columns, changes, relax, slack_penalty)
     if sensitivities and not problem.design:
         raise InputError(f"{problem.name!r} has no design quantities, so there are no sensitivities")
+    entrants = [adp.from_function(problem, rules[own][1], name=rules[own][0]) if own in rules else own for own in names]
     model_paths = problem.graph.sample(paths, seed)
     main, other = (o.history_of(problem), model_paths) if historical else (model_paths, problem.history)
     with progress_bars():
         record = _worth_recording(problem, main.nodes.size) if out else False
-        comparison = adp.compare(problem, names, main, seed=seed, options=options, record=record)
-        others: tuple[Any, ...] = (
-            () if other is None else (adp.compare(problem, comparison.policies, other, seed=seed),)
-        )
+        comparison = adp.compare(problem, entrants, main, seed=seed, options=options, record=record)
+        again = [] if other is None else [adp.compare(problem, comparison.policies, other, seed=seed)]
+        others = tuple(dataclasses.replace(own, time_limit=comparison.time_limit) for own in again)
         extras = _extras(others[0] if historical else comparison, sensitivities, penalised_bound)
     if as_json:
         say_json(folder.as_json(comparison, others, extras))
@@ -89,8 +93,10 @@ def _worth_recording(problem: Any, n_steps: int) -> list[str]:
 def _extras(comparison: Any, sensitivities: bool, penalised_bound: bool) -> dict[str, Any]:
     import pandas as pd
 
+    from adp.analysis.water_values import has_values
+
     extras, policies = {}, comparison.policies
-    valued = [name for name in comparison.ranking if policy_class(policies[name].name).learns_values]
+    valued = [name for name in comparison.ranking if has_values(policies[name])]
     if (sensitivities or penalised_bound) and not valued:
         raise InputError(f"sensitivities and penalised bounds need a value function; add the policy {DEFAULT_CLASS}")
     if sensitivities:
@@ -98,7 +104,10 @@ def _extras(comparison: Any, sensitivities: bool, penalised_bound: bool) -> dict
         extras["sensitivities"] = adp.sensitivities(policies[name], comparison.paths).reset_index().assign(policy=name)
     if penalised_bound:
         bounds = {
-            name: dataclasses.asdict(adp.penalised_bound(policies[name], comparison.paths[:50])) for name in valued
+            name: dataclasses.asdict(
+                adp.penalised_bound(policies[name], min(len(comparison.paths), 50), seed=comparison.seed)
+            )
+            for name in valued
         }
         extras["penalised bounds"] = pd.DataFrame.from_dict(bounds, orient="index").rename_axis("policy").reset_index()
     return extras

@@ -11,17 +11,17 @@ from adp.analysis.comparison import Comparison
 from adp.formats.json_trees import without_nan
 from adp.formats.writing import remove, require_unused, write_together
 from adp.report.page import page
-from adp.report.plots import plots
+from adp.report.plots import PLOTS, plots
 from adp.report.tables import tables, to_csv
 from markov.handed import PathLike
 
-_TABLES = ("summary", "totals", "stages", "convergence", "sensitivities", "penalised-bounds")
-_PLOTS = ("costs", "distribution", "storage", "water-values", "generation", "prices", "convergence")
+_TABLES = ("summary", "totals", "stages", "cost-against-time", "convergence", "sensitivities", "penalised-bounds")
 
 
 def report_files(folder: PathLike) -> list[Path]:
     """Every file that a report may consist of."""
-    names = ["report.html", "results.json", *(f"{name}.csv" for name in _TABLES), *(f"{name}.png" for name in _PLOTS)]
+    names = ["report.html", "results.json", "summary.tex"]
+    names += [*(f"{name}.csv" for name in _TABLES), *(f"{name}.png" for name in PLOTS)]
     return [Path(folder) / name for name in names]
 
 
@@ -59,6 +59,7 @@ def write_with_extras(
     drawn = plots(comparison, frames["stages"])
     contents = {f"{name.replace(' ', '-')}.csv": to_csv(frame) for name, frame in (frames | dict(extras)).items()}
     contents |= {f"{name}.png": plot.png for name, plot in drawn.items()}
+    contents["summary.tex"] = comparison.to_latex().encode()
     contents["results.json"] = json.dumps(as_json(comparison, others, extras), indent=1).encode()
     contents["report.html"] = page([comparison, *others], drawn, extras).encode()
     write_together({folder / name: content for name, content in contents.items()})

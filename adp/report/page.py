@@ -10,9 +10,8 @@ import pandas as pd
 
 from adp.analysis.comparison import Comparison
 from adp.report import summary
-from adp.report.plots import Plot
+from adp.report.plots import Plot, plots
 from adp.report.text import printable
-from markov.door import inside
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -27,6 +26,15 @@ th, td { padding: .3rem .8rem; text-align: right; white-space: nowrap; border-bo
 th:first-child, td:first-child { text-align: left; padding-left: 0; }
 .plots { display: grid; gap: 1.5rem; grid-template-columns: repeat(auto-fit, minmax(min(100%, 28rem), 1fr)); }
 figure { margin: 0; } img { width: 100%; max-width: 44rem; } figcaption, .small { color: #525c6b; font-size: .9rem; }
+"""
+
+
+_IN_NOTEBOOK = """
+.adp .verdict { border-left: 4px solid #0072b2; padding: .3em .8em; font-size: 1.1em; }
+.adp h3 { font-size: 1em; } .adp img { max-width: min(100%, 40em); } .adp figure { margin: 1em 0; }
+.adp th, .adp td { padding: .2em .7em; text-align: right; }
+.adp th:first-child, .adp td:first-child { text-align: left; }
+.adp .small, .adp figcaption { font-size: .85em; opacity: .8; }
 """
 
 
@@ -46,16 +54,25 @@ def _table(frame: pd.DataFrame) -> str:
 
 
 def _results(comparison: Comparison) -> str:
-    return (
-        _tag("h3", summary.heading(comparison))
-        + _table(summary.table(comparison))
-        + _tag("p", summary.verdict(comparison))
+    return _tag("h3", summary.heading(comparison)) + _table(summary.table(comparison))
+
+
+def _figures(drawn: Iterable[Plot]) -> str:
+    return "".join(
+        f'<figure><img alt="{html.escape(plot.caption)}" '
+        f'src="data:image/png;base64,{base64.b64encode(plot.png).decode()}">'
+        f"{_tag('figcaption', plot.caption)}</figure>"
+        for plot in drawn
     )
 
 
 def summary_html(comparison: Comparison) -> str:
-    """The table and its remarks, for a notebook."""
-    return _results(comparison) + _list(summary.remarks(comparison))
+    """For a notebook, whose own colours are left alone: the verdict, the table, its plot, and the remarks."""
+    return (
+        f"<div class=adp><style>{_IN_NOTEBOOK}</style>{_tag('p', summary.verdict(comparison), 'verdict')}"
+        f"{_results(comparison)}{_figures(plots(comparison, pd.DataFrame(), ['costs']).values())}"
+        f"{_list(summary.remarks(comparison), 'small')}</div>"
+    )
 
 
 def _tail_risk(comparisons: Sequence[Comparison]) -> pd.DataFrame:
@@ -66,40 +83,9 @@ def _tail_risk(comparisons: Sequence[Comparison]) -> pd.DataFrame:
     return pd.DataFrame(tails).rename_axis("Policy").reset_index()
 
 
-def _distance_to_bound(comparisons: Sequence[Comparison], penalised: Mapping[str, Mapping[str, float]]) -> list[str]:
-    """The best policy against the tightest bound, on the model's own paths, where the bounds hold."""
-    model = next((own for own in comparisons if own.paths.outcomes is not None), None)
-    if model is None:
-        return []
-    sign = inside(model.problem).original.sign
-    scale = summary.scale_of(model)
-    best = model.ranking[0]
-    bounds = {"perfect foresight": model.foresight.mean}
-    bounds |= {f"foresight penalised by {name}": own["mean"] for name, own in penalised.items()}
-    bounds |= {
-        name: own.training.bound
-        for name, own in model.policies.items()
-        if own.training.bound is not None and not own.training.risk
-    }
-    tightest = max(bounds, key=lambda name: sign * bounds[name])
-    estimate = model.simulations[best].estimate
-    distance = scale.amount(sign * (estimate.mean - bounds[tightest]), estimate.stderr)
-    return [
-        f"The best bound is {scale.amount(bounds[tightest])} {scale.label}, from {tightest}. On model paths, {best} is "
-        f"{distance} from it; sampling error can make that negative."
-    ]
-
-
-def page(comparisons: Sequence[Comparison], plots: Mapping[str, Plot], extras: Mapping[str, pd.DataFrame]) -> str:
+def page(comparisons: Sequence[Comparison], drawn: Mapping[str, Plot], extras: Mapping[str, pd.DataFrame]) -> str:
     """The first comparison is the one that is plotted. `extras` are further tables by title."""
     main, problem = comparisons[0], comparisons[0].problem
-    figures = "".join(
-        f'<figure><img alt="{html.escape(plot.caption)}" '
-        f'src="data:image/png;base64,{base64.b64encode(plot.png).decode()}">'
-        f"{_tag('figcaption', plot.caption)}</figure>"
-        for plot in plots.values()
-    )
-    penalised = extras["penalised bounds"].set_index("policy").to_dict("index") if "penalised bounds" in extras else {}
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax-adp", "jax", "cvxpy", "highspy", "numba", "numpy"))
     graph, unit = problem.graph, summary.scale_of(main).label
     facts = [
@@ -110,23 +96,17 @@ def page(comparisons: Sequence[Comparison], plots: Mapping[str, Plot], extras: M
     body = [
         _tag("h1", problem.name),
         _tag("p", summary.verdict(main), "verdict"),
-        _list([*summary.budget_remarks(main), *problem.notes], "notes"),
-        _tag("h2", "Results"),
+        _list(problem.notes, "notes"),
         *map(_results, comparisons),
         _tag("p", summary.LEGEND, "small"),
-        _tag("h2", "Distance to the best bound"),
-        _list(
-            [*_distance_to_bound(comparisons, penalised), *summary.bound_remarks(main)]
-            or ["Foresight, above, is the only bound."]
-        ),
+        _list([*summary.bound_remarks(main), *summary.policy_remarks(main)]),
+        f"<div class=plots>{_figures(drawn.values())}</div>",
         _tag("h2", "Tail risk"),
         _tag("p", f"The mean of the worst 5% of paths{f', in {unit}' if unit else ''}."),
         _table(_tail_risk(comparisons)),
         *(_tag("h2", title.capitalize()) + _table(frame.map(_rounded)) for title, frame in extras.items()),
-        _tag("h2", "Plots"),
-        f"<div class=plots>{figures}</div>",
         _tag("h2", "How this was made"),
-        _list([*facts, *problem.notes]),
+        _list(facts),
     ]
     return (
         "<!doctype html><html lang=en><meta charset=utf-8>"

@@ -10,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from adp.analysis.comparison import Comparison
+from adp.analysis.verdict import Bound, best_bound, cut_short, is_tie, not_beaten
 from adp.report.text import Scale, printable
 
 
@@ -27,49 +28,60 @@ def heading(comparison: Comparison) -> str:
     return f"{comparison.problem.name}: {what}, on {len(comparison.paths):,} {comparison.paths.source}"
 
 
+def bound_of(comparison: Comparison) -> Bound:
+    return best_bound(comparison.simulations, comparison.foresight_totals)
+
+
 def table(comparison: Comparison) -> pd.DataFrame:
     """The figures as text, the best policy first and foresight last."""
-    scale = scale_of(comparison)
-    frame = comparison.to_frame()
-    bound = comparison.foresight
-    rows = []
-    for name in comparison.ranking:
-        own = frame.loc[name]
-        has_share = math.isfinite(bound.mean) and bound.mean != 0
+    scale, frame, size = scale_of(comparison), comparison.to_frame(), abs(bound_of(comparison).value)
+    rows, hindsight = [], comparison.foresight
+    for place, (name, own) in enumerate(frame.loc[comparison.ranking].iterrows()):
+        behind = scale.amount(own["behind_best"], own["behind_best_stderr"]) if place else "best"
+        distance = scale.amount(own["behind_bound"], own["behind_bound_stderr"])
+        if 0 < size < math.inf:
+            distance = (
+                Scale(size / 100, "", 2).amount(round(own["behind_bound"] / size, 6) * size, own["behind_bound_stderr"])
+                + "%"
+            )
+        seconds = f"{own['train_seconds']:.1f} s" + "*" * (name in cut_short(comparison.simulations))
         rows.append(
-            [
-                name,
-                scale.amount(own["mean"], own["stderr"]),
-                "best"
-                if name == comparison.ranking[0]
-                else scale.amount(own["behind_best"], own["behind_best_stderr"]),
-                f"{own['behind_foresight'] / abs(bound.mean):.1%}" if has_share else "–",
-                scale.amount(own["predicted"]),
-                f"{own['train_seconds']:.1f} s",
-            ]
+            [name, scale.amount(own["mean"], own["stderr"]), behind, distance, scale.amount(own["predicted"]), seconds]
         )
-    rows.append(["foresight", scale.amount(bound.mean, bound.stderr), "", "", "", ""])
-    return pd.DataFrame(rows, columns=["Policy", "Mean", "Behind the best", "Off foresight", "Predicted", "Training"])
+    rows.append(["foresight", scale.amount(hindsight.mean, hindsight.stderr), "", "", "", ""])
+    return pd.DataFrame(rows, columns=["Policy", "Mean", "Behind the best", "Off the bound", "Predicted", "Training"])
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def verdict(comparison: Comparison) -> str:
-    """Who wins, and whether the lead over the runner-up is more than chance."""
-    best, *others = comparison.ranking
+    """Who wins, if anyone does by more than chance and in a fair race."""
+    (best, *others), simulations, scale = comparison.ranking, comparison.simulations, scale_of(comparison)
     if not others:
         return f"Only {best} was run."
-    lead, scale = comparison.difference(others[0], best), scale_of(comparison)
-    if abs(lead.mean) <= 1e-7 * abs(comparison.simulations[best].estimate.mean):
-        return f"{best} and {others[0]} tie."
-    low, high = lead.interval()
+    lead = comparison.difference(others[0], best)
     amount = f"{scale.amount(abs(lead.mean), lead.stderr)} {scale.label}".strip()
-    if low * high > 0:
-        return f"{best} wins: it beats {others[0]} by {amount}, which is significant at the 95% level."
-    return f"{best} leads {others[0]} by {amount}, which is not significant at the 95% level."
+    level = "at the 95% level" + f", allowing for {math.comb(len(simulations), 2)} comparisons" * (len(others) > 1)
+    level = "over all paths" if comparison.paths.probabilities is not None else level
+    short = [name for name in others if name in cut_short(simulations)]
+    caveat = f" The training of {_listed(short)} was cut short, and more might change that." if short else ""
+    if tied := [name for name in others if is_tie(simulations[best], simulations[name])]:
+        return f"{_listed([best, *tied])} tie.{caveat}"
+    if close := sorted(not_beaten(simulations, best), key=others.index):
+        doubt = f"against {_listed(close)} that is not significant {level}"
+        return f"No winner: {best} leads {others[0]} by {amount}, but {doubt}.{caveat}"
+    if comparison.winner is None:
+        return f"No winner yet: {best} leads {others[0]} by {amount}, which is significant {level}.{caveat}"
+    race = "" if comparison.time_limit is None else f" with {comparison.time_limit:g} s of training for each class"
+    return f"{best} wins{race}: it beats {others[0]} by {amount}, which is significant {level}.{caveat}"
 
 
 def bound_remarks(comparison: Comparison) -> list[str]:
     """What the policies' own bounds say. They hold for the model, so they are set against model paths only."""
-    scale, remarks = scale_of(comparison), []
+    scale, best = scale_of(comparison), bound_of(comparison)
+    remarks = [f"The best bound is {scale.amount(best.value)} {scale.label}".strip() + f", from {best.source}."]
     for name, policy in comparison.policies.items():
         training = policy.training
         if training.bound is not None and training.risk:
@@ -90,15 +102,30 @@ def bound_remarks(comparison: Comparison) -> list[str]:
     return remarks
 
 
-def budget_remarks(comparison: Comparison) -> list[str]:
-    """Which policies might improve with more training."""
-    short = [name for name, policy in comparison.policies.items() if policy.training.converged is False]
-    return [f"Training ran out of budget before it converged: {', '.join(short)}."] if short else []
+def policy_remarks(comparison: Comparison) -> list[str]:
+    """Where policies could not do as they wanted, and on a cycle what they come to in the long run."""
+    remarks, frame = [], comparison.to_frame().loc[comparison.ranking]
+    for name, own in frame.iterrows():
+        if own.get("departed", 0) > 0:
+            remarks.append(
+                f"{name} wanted the infeasible in {own['departed']:.1%} of the stages, and departed from it by "
+                f"{own['mean_departure']:,.4g} on average, in the unit of what it sets."
+            )
+    if "long_run" in frame:
+        scale = Scale.of(frame["long_run"].tolist(), comparison.problem.unit)
+        listed = "; ".join(
+            f"{name} {scale.amount(own.long_run, own.long_run_stderr)}" for name, own in frame.iterrows()
+        )
+        remarks.append(
+            f"In the long run, a stage and without discount{f', in {scale.label}' * bool(scale.label)}: {listed}."
+        )
+    return remarks
 
 
 LEGEND = (
     "± is one standard error; differences are paired, path by path. Foresight knows each path in advance, so no "
-    "policy can beat it. Predicted is what a policy's own value function expects in the model."
+    "policy can beat it. Predicted is what a policy's own value function expects in the model. * marks training that "
+    "ran out of budget before it converged."
 )
 
 
@@ -114,7 +141,7 @@ def as_renderable(comparison: Comparison) -> Group:
 
 
 def remarks(comparison: Comparison) -> list[str]:
-    return [*budget_remarks(comparison), *bound_remarks(comparison), LEGEND, *comparison.problem.notes]
+    return [*bound_remarks(comparison), *policy_remarks(comparison), LEGEND, *comparison.problem.notes]
 
 
 def as_text(comparison: Comparison) -> str:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from adp.analysis.comparison import Comparison
-from adp.report.text import inert
+from adp.report import summary
+from adp.report.text import in_latex, inert
 from policies.simulation import Simulation, recorded_columns
 
 
@@ -15,6 +16,18 @@ def to_csv(frame: pd.DataFrame) -> bytes:
     texts = [name for name in frame.columns if frame[name].dtype.kind not in "biuf"]
     safe = frame.assign(**{name: frame[name].map(inert) for name in texts}).rename(columns=inert)
     return safe.to_csv(index=False, lineterminator="\n").encode("utf-8-sig")
+
+
+def to_latex(comparison: Comparison) -> str:
+    frame = summary.table(comparison)
+    head, *body = (" & ".join(map(in_latex, row)) + r" \\" for row in [frame.columns, *frame.to_numpy()])
+    lines = [
+        r"\begin{table}",
+        rf"\caption{{{in_latex(' '.join([summary.heading(comparison) + '.', *comparison.problem.notes]))}}}",
+        rf"\begin{{tabular}}{{l{'r' * (frame.shape[1] - 1)}}}",
+        *(r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", r"\end{table}"),
+    ]
+    return "\n".join(lines) + "\n"
 
 
 def stage_statistics(simulation: Simulation) -> pd.DataFrame:
@@ -55,5 +68,6 @@ def tables(comparison: Comparison) -> dict[str, pd.DataFrame]:
         "stages": stacked({name: stage_statistics(own) for name, own in comparison.simulations.items()}, "row").drop(
             columns="row"
         ),
+        "cost-against-time": comparison.cost_against_time,
         "convergence": stacked({name: own.set_axis(own.index + 1) for name, own in progress.items()}, "iteration"),
     }

@@ -20,6 +20,27 @@ def inert(cell: Any) -> Any:
     return "'" + printable(cell) if cell.lstrip().startswith(("=", "+", "-", "@")) else printable(cell)
 
 
+_LATEX = {own: "\\" + own for own in "&%$#_{}"} | {"±": r"$\pm$", "–": "--", "\n": " ", "[": "{[}", "*": "{*}"}
+_LATEX |= {
+    own: rf"\text{name}{{}}"
+    for own, name in zip("\\~^<>|", ("backslash", "asciitilde", "asciicircum", "less", "greater", "bar"))
+}
+_UNITS = {"hm3": "hm³", "mwh": "MWh", "mw": "MW", "m3s": "m³/s", "t": "t"}
+
+
+def in_latex(text: object) -> str:
+    return "".join(_LATEX.get(own, own) for own in printable(text))
+
+
+def readable(name: str) -> tuple[str, str]:
+    """A name such as "storage_hm3[lake]" as a title, "lake: storage", and a unit if its ending is one."""
+    whole, _, entry = name.partition("[")
+    stem, _, ending = whole.rpartition("_")
+    words, unit = (stem, _UNITS[ending]) if stem and ending in _UNITS else (whole, "")
+    words, entry = words.replace("_", " "), entry.removesuffix("]")
+    return (f"{entry}: {words}" if entry and not entry[0].isdigit() else f"{words} {entry}".strip()), unit
+
+
 class Scale(NamedTuple):
     """A divisor that suits a set of amounts, its name, and how many decimals to show."""
 

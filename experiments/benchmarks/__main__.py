@@ -17,6 +17,7 @@ from measure import hardware, in_child
 BENCHMARKS = {
     "simplex": ("linear.simplex_against_highspy", [1]),
     "foresight": ("linear.foresight_against_linprog", [1]),
+    "environment": ("linear.environment_step", [1]),
     "quadratic": ("smooth.backward_pass", [1]),
     "gradient": ("smooth.rollout_gradient", [1]),
     "decisions": ("decisions.on_new_zealand", [1]),

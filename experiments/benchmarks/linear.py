@@ -92,3 +92,30 @@ def foresight_against_linprog(quick: bool) -> list[dict]:
     return [
         ratio(f"foresight, {len(paths)} paths", "scipy linprog", fast, slow, "s", np.abs(found / expected - 1).max())
     ]
+
+
+def environment_step(quick: bool) -> list[dict]:
+    """A step of 1,000 episodes, on random actions and on those that replay cuts, beside a simulated step of cuts."""
+    problem, count = adp.load_case("uruguay-merit"), 200 if quick else 1000
+    cuts, paths, env = (
+        adp.train(problem, iterations=200, gap_paths=0),
+        problem.graph.sample(count),
+        adp.environment(problem, count),
+    )
+    full = np.array([problem.design[f"{name[12:-1]}.storage_hm3"] for name in problem.state_names])
+    replayed = (2 * adp.simulate(cuts, paths).states / full - 1).swapaxes(0, 1)
+    rows = []
+    for work, actions in (
+        ("cuts' actions", replayed),
+        ("random actions", np.random.default_rng(0).uniform(-1, 1, replayed.shape)),
+    ):
+
+        def episodes(actions: np.ndarray = actions) -> None:
+            env.reset(options={"paths": paths})
+            for own in actions:
+                env.step(own)
+
+        (ours, _), (simulated, _) = in_turns(episodes, lambda: adp.simulate(cuts, paths), rounds=7)
+        each = 1e6 / paths.nodes.size
+        rows.append({"work": work, "step µs": ours * each, "cuts µs": simulated * each, "over cuts": ours / simulated})
+    return rows

@@ -33,6 +33,7 @@ from policies.work.budget import Budget, solve_seconds
 
 _IMITATED_STEPS = 20_000
 _RIDGE = 1e-2
+_FLAT = 6.0
 
 
 class Frame(NamedTuple):
@@ -57,12 +58,17 @@ def _inputs(xp: Any, frame: Frame, states: Any, parameters: Any) -> Any:
     return xp.concatenate([(raw - frame.input_centre) / frame.input_unit, xp.ones((len(raw), 1))], axis=1)
 
 
-def _wanted(xp: Any, frame: Frame, weights: Weights, states: Any, parameters: Any) -> Any:
+def _wanted(xp: Any, frame: Frame, weights: Weights, states: Any, parameters: Any, is_relative: bool) -> Any:
     """(n, outputs), in NumPy or JAX, with `weights` for each of the n."""
     inputs = _inputs(xp, frame, states, parameters)[:, :, None]
     hidden = xp.tanh((inputs * weights.hidden).sum(axis=1))[:, :, None]
     outputs = (inputs * weights.linear).sum(axis=1) + (hidden * weights.mixing).sum(axis=1)
-    return frame.output_centre + frame.output_unit * outputs
+    return frame.output_centre + frame.output_unit * (_flattened(xp, outputs) if is_relative else outputs)
+
+
+def _flattened(xp: Any, outputs: Any) -> Any:
+    """Nearly zero over a wide stretch: the myopic decision is often just right, and any noise around it costs."""
+    return xp.logaddexp(0, outputs - _FLAT) - xp.logaddexp(0, -outputs - _FLAT)
 
 
 def _myopic(steering: Steering, queries: Queries) -> np.ndarray:
@@ -87,7 +93,7 @@ class DecisionRule:
 
     def decide(self, queries: Queries) -> Steered:
         own = Weights._make(array[queries.node] for array in self.weights)
-        wanted = _wanted(np, self.frame, own, queries.state, queries.parameters)
+        wanted = _wanted(np, self.frame, own, queries.state, queries.parameters, self.is_relative)
         return self.steering.decide(queries, wanted + _myopic(self.steering, queries) if self.is_relative else wanted)
 
     def saved(self) -> dict[str, Any]:
@@ -131,7 +137,7 @@ class DecisionRule:
         """`decide` in JAX, in one elastic step: the outgoing states, the costs without penalties, and the statuses."""
         steering, aims, keeping = self.steering, self.steering.aims, self.values.take(0)
         parameters = jnp.hstack([way.known, jnp.tile(steering.compiled.definition.design, (len(states), 1))])
-        wanted = _wanted(jnp, self.frame, weights, states, parameters)
+        wanted = _wanted(jnp, self.frame, weights, states, parameters, self.is_relative)
         if self.is_relative:
             myopic = solve_program(steering.program, keeping, states, parameters, way.structure, None, "auto", 0.0)
             wanted += aims.reached(way.structure, myopic.decisions, parameters, jnp)
@@ -157,7 +163,7 @@ def _imitating(steering: Steering, policy: Policy, width: int, is_relative: bool
         aims.is_present[asked.structure],
     )
     typical = np.append(compiled.program.state_scale, compiled.typical[: compiled.graph.values.shape[1]])
-    centre = made.sum(axis=0) / np.maximum(is_set.sum(axis=0), 1)
+    centre = (not is_relative) * made.sum(axis=0) / np.maximum(is_set.sum(axis=0), 1)
     frame = Frame(
         raw.mean(axis=0),
         raw.std(axis=0) + 0.1 * np.where(typical > 0, typical, 1),
@@ -165,6 +171,11 @@ def _imitating(steering: Steering, policy: Policy, width: int, is_relative: bool
         aims.units / (20 if is_relative else 4),
     )
     inputs, outputs = _inputs(np, frame, asked.state, asked.parameters), (made - centre) / frame.output_unit * is_set
+
+    if is_relative:
+        grid = np.linspace(-50, 50, 1001)
+        # From a hair above the myopic decision, since no gradient reaches a wish that is below a bound.
+        outputs = np.interp(outputs + 0.02, _flattened(np, grid), grid)
 
     def fitted(rows: np.ndarray, prior: np.ndarray, pull: float) -> np.ndarray:
         own = inputs[rows]
@@ -192,7 +203,7 @@ def train_rule(
     iterations: int | None = None,
     batch_paths: int | None = None,
     validation_paths: int | None = None,
-    learning_rate: float = 0.03,
+    learning_rate: float | None = None,
     sharing: float = 0.15,
 ) -> Policy:
     """The rule `sets` these states or variables, and begins as the best linear imitation of `start`."""
@@ -206,7 +217,8 @@ def train_rule(
     with budget.stopped():
         inside(policy).rule.decide(compiled.start_queries()[1])
     first = _imitating(steering, policy, width, is_relative, seed)
-    effort = Effort(iterations, batch_paths, validation_paths, learning_rate, sharing)
+    rate = (0.2 if is_relative else 0.02) if learning_rate is None else learning_rate
+    effort = Effort(iterations, batch_paths, validation_paths, rate, sharing)
     seconds = (2 + is_relative) * solve_seconds(steering.elastic, linear_backend(steering.elastic))
     return descend(problem, policy, first, first.weights, budget, effort, seconds, seed)
 

@@ -60,7 +60,10 @@ class FunctionRule:
         return joined
 
     def _decide_stage(self, queries: Queries) -> Steered:
-        stage, is_early = int(self.compiled.graph.stages[queries.node[0]]), self.compiled.is_early(queries.node[0])
+        stage, is_early = (
+            int(self.compiled.graph.stages[queries.node[0]]),
+            bool(self.compiled.is_early(queries.node[0])),
+        )
         with blaming(f"the rule {self.name!r}, in stage {stage}"):
             answer = self._ask(stage, is_early, queries)
             named = dict(answer) if isinstance(answer, Mapping) else self._as_states(answer, len(queries.node))

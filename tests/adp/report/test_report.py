@@ -67,7 +67,7 @@ def test_the_page_in_a_browser(browser, page, width):
     browser.get(page.as_uri())
     ask = browser.execute_script
     assert ask("return document.documentElement.scrollWidth") <= width
-    assert ask("return [...document.images].filter(image => image.naturalWidth > 0).length") == 7
+    assert ask("return [...document.images].filter(image => image.naturalWidth > 0).length") == 9
     assert ask("return document.scripts.length + performance.getEntriesByType('resource').length") == 0
     for part in (
         "<script>alert(1)</script>",

@@ -1,0 +1,95 @@
+"""What simulations on common paths allow one to say: who is ahead, and how far each is from the best bound."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from markov.door import inside
+from policies.estimate import Estimate
+from policies.policy import Policy
+from policies.problem.diagnosis import StageError
+from policies.simulation import Simulation, simulate
+
+_ERROR = 0.05
+_TIE = 1e-7
+_RACE_PATHS = 200
+_LAST_MILESTONES = 6
+
+Simulations = Mapping[str, Simulation]
+Milestones = Mapping[str, list[tuple[float, Any]]]
+
+
+def _behind(first: Simulation, others: np.ndarray) -> Estimate:
+    """By how much `first` is worse than the totals `others` (n_paths,), path by path."""
+    return Estimate.of(inside(first.policy.problem).original.sign * (first.totals - others), first.paths.probabilities)
+
+
+def is_tie(first: Simulation, second: Simulation) -> bool:
+    return abs(first.estimate.mean - second.estimate.mean) <= _TIE * abs(first.estimate.mean)
+
+
+def not_beaten(simulations: Simulations, best: str) -> list[str]:
+    """Those that `best` does not beat at the 95% level. It was picked after the fact, so every pair is a test."""
+    confidence, leader = 1 - _ERROR / max(math.comb(len(simulations), 2), 1), simulations[best]
+    return [
+        name
+        for name, own in simulations.items()
+        if name != best and (is_tie(leader, own) or not _behind(own, leader.totals).interval(confidence)[0] > 0)
+    ]
+
+
+def cut_short(simulations: Simulations) -> list[str]:
+    return [name for name, own in simulations.items() if own.policy.training.converged is False]
+
+
+class Bound(NamedTuple):
+    """The tightest bound on the mean, where it is from, and how much worse each policy is."""
+
+    source: str
+    value: float
+    distances: dict[str, Estimate]
+
+
+def best_bound(simulations: Simulations, foresight: np.ndarray) -> Bound:
+    """A distance to a policy's bound is the paired one to that policy plus its own gap. Both have little noise."""
+    first = next(iter(simulations.values()))
+    sign, paths = inside(first.policy.problem).original.sign, first.paths
+    distances = {name: _behind(own, foresight) for name, own in simulations.items()}
+    bounds = [Bound("foresight", Estimate.of(foresight, paths.probabilities).mean, distances)]
+    for source, anchor in simulations.items():
+        training = anchor.policy.training
+        if training.bound is None or training.risk or paths.outcomes is None:
+            continue
+        if paths.probabilities is not None or training.gap is None:
+            distances = {name: _behind(own, np.array(training.bound)) for name, own in simulations.items()}
+        else:
+            gap, pairs = training.gap, {name: _behind(own, anchor.totals) for name, own in simulations.items()}
+            distances = {
+                name: Estimate(
+                    own.mean + sign * (gap.expected - training.bound), math.hypot(own.stderr, gap.stderr), own.n
+                )
+                for name, own in pairs.items()
+            }
+        bounds.append(Bound(source, training.bound, distances))
+    return min(bounds, key=lambda bound: next(iter(bound.distances.values())).mean)
+
+
+def cost_against_time(simulations: Simulations, milestones: Milestones) -> pd.DataFrame:
+    """Each earlier policy is set against the final one on the first paths, and that difference added to the mean."""
+    rows = []
+    for name, final in simulations.items():
+        paths, mean = final.paths, final.estimate.mean
+        paths = paths if paths.probabilities is not None else paths[:_RACE_PATHS]
+        earlier = [own for own in milestones.get(name, ()) if own[0] < 0.8 * final.policy.training.seconds]
+        for seconds, rule in earlier[-_LAST_MILESTONES:]:
+            try:
+                run = simulate(Policy(final.policy.problem, name, final.policy.training, rule), paths)
+            except StageError:
+                continue
+            change = Estimate.of(run.totals - final.totals[: len(paths)], paths.probabilities)
+            rows.append((name, seconds, mean + change.mean, change.stderr))
+        rows.append((name, final.policy.training.seconds, mean, 0.0))
+    return pd.DataFrame(rows, columns=["policy", "seconds", "mean", "stderr"])

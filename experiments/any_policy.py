@@ -1,0 +1,78 @@
+"""A rule curve, a PPO agent and every built-in class in one report, on `uruguay-merit` with UTE's record.
+
+It needs the extras `rl` and `bench`.
+Usage: python experiments/any_policy.py [--seconds 20] [--agent-steps 1000000] [--quick]
+"""
+
+import time
+
+import numpy as np
+from common import arguments
+from public_data import uruguay_record
+from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+
+import adp
+
+CLASSES = ("cuts", "quadratic", "neural", "tuned", "grid", "rule", "lookahead", "scenarios", "schedule", "myopic")
+
+
+def rule_curve(stage, states, observed):
+    """Keep Bonete near a curve that is highest before the dry summer, releasing less the further it is below."""
+    curve_hm3 = 5000 + 1000 * np.cos(2 * np.pi * (stage - 40) / 52)
+    level_hm3, arriving_hm3 = states[:, 0], 0.6048 * observed["inflow"][:, 0]
+    share = np.clip(level_hm3 / curve_hm3, 0.5, 1.0)
+    # The lower dams carry the load alone while the Uruguay river is high.
+    share *= np.clip((6000 - observed["inflow"][:, 2]) / 3000, 0, 1)
+    released_hm3 = 0.6048 * 680 * share
+    return {"storage_hm3[bonete]": level_hm3 + arriving_hm3 - released_hm3}
+
+
+class ForBaselines(VecEnv):
+    """Stable-Baselines3 has its own interface to a batch. All episodes here are equally long, so they restart together."""
+
+    def __init__(self, env) -> None:
+        self.env = env
+        super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
+
+    def reset(self):
+        return self.env.reset(seed=self._seeds.pop(0) if self._seeds else None)[0]
+
+    def step_async(self, actions) -> None:
+        self.actions = actions
+
+    def step_wait(self):
+        seen, rewards, has_ended, _, _ = self.env.step(self.actions)
+        return self.env.reset()[0] if has_ended.all() else seen, rewards, has_ended, [{} for _ in rewards]
+
+    def get_attr(self, attr_name, indices=None):
+        return [getattr(self.env, attr_name)] * self.num_envs
+
+    def env_is_wrapped(self, wrapper_class, indices=None):
+        return [False] * self.num_envs
+
+    def close(self) -> None:
+        self.env.close()
+
+    set_attr = env_method = None
+
+
+def agent(problem: adp.Problem, n_steps: int) -> adp.Policy:
+    env, started = adp.environment(problem, 128), time.perf_counter()
+    scaled = VecNormalize(ForBaselines(env), norm_obs=False, gamma=1.0)
+    settings = {"n_steps": 52, "batch_size": 832, "n_epochs": 5, "gamma": 1.0, "policy_kwargs": {"log_std_init": -1}}
+    model = PPO("MlpPolicy", scaled, learning_rate=lambda left: 2e-3 * left, seed=0, **settings).learn(n_steps)
+    print(f"PPO took {time.perf_counter() - started:.0f} s for {n_steps:,} steps")
+    return adp.from_agent(env, model, name="PPO")
+
+
+if __name__ == "__main__":
+    given = arguments(
+        __doc__, seconds={"type": float, "default": 20.0}, **{"agent-steps": {"type": int, "default": 10**6}}
+    )
+    problem = adp.load_case("uruguay-merit", inflows=uruguay_record())
+    own = [adp.from_function(problem, rule_curve), agent(problem, 20_000 if given.quick else given.agent_steps)]
+    seconds, n_paths = (3.0, 40) if given.quick else (given.seconds, 300)
+    on_model = adp.compare(problem, [*CLASSES, *own], n_paths, time_limit=seconds, record=["energy_mwh", "balance"])
+    on_record = adp.compare(problem, on_model.policies, problem.history)
+    print(on_model, on_record, adp.write_report(given.out, on_model, on_record, overwrite=True), sep="\n")
