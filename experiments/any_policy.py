@@ -29,7 +29,7 @@ def rule_curve(stage, states, observed):
 
 
 class ForBaselines(VecEnv):
-    """Stable-Baselines3 has its own interface to a batch. All episodes here are equally long, so they restart together."""
+    """Stable-Baselines3 has its own kind of batch. These episodes are equally long, so they restart together."""
 
     def __init__(self, env) -> None:
         self.env = env

@@ -17,7 +17,9 @@ MSPPY = "https://raw.githubusercontent.com/lingquant/msppy/bdb10ef7a674a673d7838
 PYPSA = "https://raw.githubusercontent.com/PyPSA/PyPSA/0209b0ed0a29e7e373b92883e88999dac4dc85a1/examples/networks/scigrid-de/scigrid-de/"
 
 
+JADE = "https://raw.githubusercontent.com/EPOC-NZ/JADE.jl/8a6cfe2/test/Input/default/"
 ADDRESSES = {
+    "new-zealand/jade/": JADE,
     "uruguay/datosProcHistorico.xlt": MOP + "historicoMarkovC20Abr2023/datosProcHistorico.xlt",
     "uruguay/potenciasBase.txt": MOP + "anioBaseSemanaJun2020/potenciasBase.txt",
     "uruguay/datos.txt": MOP + "eoloSolMayo2023/datos.txt",

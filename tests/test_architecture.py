@@ -26,6 +26,7 @@ adp/formats
 adp/power/analyses adp/power/sources
 adp/power
 adp/power/components
+adp/power/thermal adp/power/water
 adp/power/core
 adp/model
 policies/classes

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from adp.power.water.river import HM3_PER_M3S_HOUR
 from fitting.family import ValueFunction
 from fitting.planes import Planes
 from markov.door import inside
@@ -19,7 +20,6 @@ from policies.simulation import Simulation, simulate
 from policies.stage.program.structure import exogenous
 
 _WATER = "storage_hm3["
-_HM3_PER_M3S_HOUR = 0.0036
 
 
 def has_values(policy: Policy) -> bool:
@@ -107,5 +107,5 @@ def _labelled(table: pd.DataFrame, policy: Policy) -> pd.DataFrame:
     # A reservoir's worth is the MW that 1 m³/s yields on its way to the sea.
     yields = np.where(np.char.startswith(names, _WATER) & (definition.worth > 0), definition.worth, np.nan)[axes]
     if np.isfinite(yields).any():
-        table["value_per_mwh"] = table["value"] * _HM3_PER_M3S_HOUR / yields
+        table["value_per_mwh"] = table["value"] * HM3_PER_M3S_HOUR / yields
     return table.assign(state=names[axes]).reset_index(drop=True)

@@ -7,10 +7,10 @@ from adp.cases.catalogue import case_path
 from adp.formats.casefile import read_case_file
 from adp.formats.sof.reading import read_sof
 from adp.model.problem import Problem
-from adp.power.components.hydro import Hydro
 from adp.power.core.component import Component
 from adp.power.sources.inflows import Inflows
 from adp.power.system import System
+from adp.power.water.parts import Junction
 from markov.errors import InputError
 from markov.handed import PathLike
 from markov.records.record import Record
@@ -48,8 +48,12 @@ def load_case(
         return read_sof(case, relax=relax)
     if case_path(case).suffix.lower() != ".toml":
         raise InputError(f"{case} is not a case: expected a built-in name, a .toml file or a .sof.json file")
+    return changed_system(case, inflows, changes).problem()
+
+
+def changed_system(case: PathLike, inflows: PathLike | Record | None, changes: Mapping[str, Any] | None) -> System:
     system = read_system(case)
-    return system.with_fields((_using(system, inflows) if inflows is not None else {}) | dict(changes or {})).problem()
+    return system.with_fields((_using(system, inflows) if inflows is not None else {}) | dict(changes or {}))
 
 
 def _using(system: System, inflows: PathLike | Record) -> dict[str, Any]:
@@ -57,7 +61,7 @@ def _using(system: System, inflows: PathLike | Record) -> dict[str, Any]:
     source = next((own for own in system.components if isinstance(own, Inflows)), None)
     if source is None:
         raise InputError(f"{system.origin} has no [inflows] table, so there is no record to replace")
-    sites = [own.inflow for own in system.components if isinstance(own, Hydro) and own.inflow]
+    sites = [own.inflow for own in system.components if isinstance(own, Junction) and own.inflow]
     sites = list(dict.fromkeys(sites + ([source.state_column] if source.state_column else [])))
     fields: dict[str, Any] = {"file": None, "record": None, "synthetic": None, "columns": source.columns or sites}
     fields |= {"record": inflows} if isinstance(inflows, Record) else {"file": str(inflows)}

@@ -5,7 +5,7 @@ import gc
 
 import typer
 
-from adp.cli import cases, compare, decide, fit_inflows, simulate, sweep, train
+from adp.cli import cases, compare, decide, fit_inflows, simulate, sweep, train, water_values
 from adp.cli.terminal import guarded
 
 app = typer.Typer(
@@ -16,7 +16,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    *(compare.compare, train.train, simulate.simulate, decide.decide, sweep.sweep),
+    *(compare.compare, train.train, simulate.simulate, decide.decide, water_values.water_values, sweep.sweep),
     *(cases.cases, cases.init, cases.check, cases.export, fit_inflows.fit_inflows),
 ):
     app.command()(guarded(command))

@@ -54,25 +54,28 @@ def check(
     relax: o.Relax = False,
     as_json: o.Json = False,
 ) -> None:
-    """Validate a case, solve it myopically on a few paths, and summarise it."""
+    """Validate a case, solve it myopically on a few paths, and summarise it. Or show how a data file is read."""
     from collections import Counter
 
-    from adp.cases.loading import is_sof
+    from adp.cases.inventory import described, inventory
+    from adp.cases.loading import changed_system, is_sof
 
+    if Path(case).is_file() and not is_sof(case) and Path(case).suffix.lower() != ".toml":
+        frame = adp.read_series(case, o.column_names(columns))
+        found = {"data": described(frame, case), "notes": frame.attrs["notes"]}
+        return say_json(found) if as_json else _say_data(*found.values())
     problem = o.load(case, inflows, columns, changes, relax, None)
     graph, program = problem.graph, problem.program
     facts: dict[str, Any] = {"case": problem.name, "sense": problem.sense, "unit": problem.unit}
-    facts |= (
-        {}
-        if is_sof(case)
-        else {"components": dict(Counter(own.section for own in adp.power.read_system(case).components))}
-    )
+    system = None if is_sof(case) else changed_system(case, inflows, o.changed_fields(columns, changes))
+    facts |= {"components": dict(Counter(own.section for own in system.components))} if system else {}
+    data, notes = inventory(system) if system else ([], [])
     facts |= {"stages": graph.n_stages, "nodes": graph.n_nodes, "outcomes": len(graph.values), "rows": program.n_rows}
     facts |= {"columns": program.n_columns, "states": problem.state_names, "random": list(graph.fields)}
     facts |= {"design": list(problem.design), "historical paths": len(problem.history or ()), "notes": problem.notes}
     adp.simulate(adp.train(problem, BASELINE), 4)
     if as_json:
-        say_json(facts)
+        say_json(facts | {"data": data})
         return
     say(f"{case} is valid.")
     for key, value in facts.items():
@@ -82,7 +85,17 @@ def check(
                 f"  {key}: "
                 + (", ".join(items[:20]) + ", ..." * (len(items) > 20) if isinstance(items, list) else str(value))
             )
-    say(*problem.notes)
+    _say_data(data, list(dict.fromkeys([*notes, *problem.notes])))
+
+
+def _say_data(data: Any, notes: Any) -> None:
+    for row in data:
+        unit, use = f" in {row['unit']}" * bool(row["unit"]), f", for {row['for']}" if "for" in row else ""
+        say(
+            f"  {row['file']}: {row['column']}{unit}{use}: "
+            f"{row['values']:,} values, {row['from']} to {row['to']}, mean {row['mean']:,.6g}"
+        )
+    say(*notes)
 
 
 def export(

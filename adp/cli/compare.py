@@ -14,13 +14,14 @@ from markov.errors import InputError
 from policies.classes.table import CLASSES, DEFAULT_CLASS, DEFAULT_COMPARISON
 
 _USUAL = ",".join(DEFAULT_COMPARISON)
+_USUAL_PATHS, _CYCLE_STEPS = 1000, 300_000
 _RECORDED_FLOATS = 5_000_000
 
 
 def compare(
     case: o.Case = "uruguay",
     policies: Annotated[str, Option(help=f"From {', '.join(CLASSES)}; or your own rule, as FILE.py:NAME.")] = _USUAL,
-    paths: o.NPaths = 1000,
+    paths: o.NPaths = _USUAL_PATHS,
     historical: o.Historical = False,
     inflows: o.Inflows = None,
     columns: o.Columns = None,
@@ -52,6 +53,16 @@ def compare(
     if sensitivities and not problem.design:
         raise InputError(f"{problem.name!r} has no design quantities, so there are no sensitivities")
     entrants = [adp.from_function(problem, rules[own][1], name=rules[own][0]) if own in rules else own for own in names]
+    if (
+        paths == _USUAL_PATHS
+        and problem.graph.is_cyclic
+        and (fewer := max(_CYCLE_STEPS // problem.graph.n_steps, 10)) < paths
+    ):
+        say(
+            f"A path round this cycle has {problem.graph.n_steps:,} stages, so {(paths := fewer)} are drawn; "
+            "--paths sets another number.",
+            error=True,
+        )
     model_paths = problem.graph.sample(paths, seed)
     main, other = (o.history_of(problem), model_paths) if historical else (model_paths, problem.history)
     with progress_bars():

@@ -1,5 +1,6 @@
 """The command `decide`."""
 
+import datetime
 from typing import Annotated, Any
 
 from typer import Option
@@ -8,31 +9,41 @@ import adp
 from adp.cli import options as o
 from adp.cli.terminal import say, say_frame, say_json
 from markov.door import inside
-from markov.errors import InputError
+from markov.errors import InputError, unknown
 
 
 def decide(
     policy_file: o.PolicyFile,
     stage: Annotated[int, Option(min=0, help="From 0.")] = 0,
     state: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Today's state, whole or by entry.")] = None,
-    observe: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="What was seen; any value will do.")] = None,
+    observe: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="What was seen; an inflow by its site.")
+    ] = None,
     node: Annotated[str | None, Option(help="The node, if not the one with the nearest outcome.")] = None,
     previous: Annotated[str | None, Option(help="The node before, to narrow the choice.")] = None,
+    date: Annotated[str | None, Option(metavar="YYYY-MM-DD", help="The day, in place of --stage.")] = None,
     as_json: o.Json = False,
 ) -> None:
     """Decide one stage with a saved policy: the dispatch, the prices and the value of what is stored."""
+    import numpy as np
     import pandas as pd
 
     from policies.problem.definition import entry_names
 
     policy = adp.load_policy(policy_file)
     problem, labels = policy.problem, inside(policy.problem).original.labels
+    if date is not None and stage:
+        raise InputError("give either --stage or --date")
+    stage = stage if date is None else _stage_on(date, inside(problem).original.dates)
     if stage and not state:
         raise InputError(f"after stage 0, give the state, as --state NAME=VALUE for each of {problem.state_names[:20]}")
     incoming = _whole("--state", state, inside(problem).original.states, labels) or None
-    found = policy.decide(
-        stage, incoming, _whole("--observe", observe, problem.graph.fields, labels), node=node, previous=previous
+    seen = _whole("--observe", observe, problem.graph.fields, labels)
+    # Under an autoregression, the inflow that is given is all of it.
+    gains = (
+        {"inflow_gain": np.zeros(problem.graph.fields["inflow_gain"])} if "inflow_gain" in problem.graph.fields else {}
     )
+    found = policy.decide(stage, incoming, gains | seen, node=node, previous=previous)
     tables = {
         "state": dict(zip(problem.state_names, found.state)),
         "water_values": dict(zip(problem.state_names, found.water_values)),
@@ -45,9 +56,9 @@ def decide(
         )
         tables[kind] = {name: value for own in entries for name, value in own if value == value}
     if as_json:
-        say_json({"node": found.node, "objective": found.objective, "notes": problem.notes} | tables)
+        say_json({"stage": stage, "node": found.node, "objective": found.objective, "notes": problem.notes} | tables)
     else:
-        say(f"At node {found.node}, the stage's objective is {found.objective:,.8g} {problem.unit}")
+        say(f"In stage {stage}, at node {found.node}, the objective is {found.objective:,.8g} {problem.unit}")
         rows = [
             (kind.replace("_", " "), name, float(value)) for kind, own in tables.items() for name, value in own.items()
         ]
@@ -55,13 +66,45 @@ def decide(
         say(*problem.notes)
 
 
+def _stage_on(text: str, edges: Any) -> int:
+    """The stage that holds the date; or else that day of one of the horizon's years, with a word to say so."""
+    import numpy as np
+
+    if edges is None:
+        raise InputError("this problem has no calendar; give --stage")
+    try:
+        when = datetime.datetime.fromisoformat(text).replace(tzinfo=None)
+    except ValueError:
+        raise InputError(f"--date {text!r}: expected a date such as 2027-01-31") from None
+    first, last = edges[[0, -1]].astype(object)
+    for year in (when.year, *range(first.year, last.year + 1)):
+        moved = when.replace(year=year, day=min(when.day, 28) if when.month == 2 and year != when.year else when.day)
+        if first <= moved < last:
+            say(
+                *[f"{text} is outside the horizon, so it is taken as {moved:%Y-%m-%d}."] * (year != when.year),
+                error=True,
+            )
+            return int(np.searchsorted(edges, np.datetime64(moved), "right")) - 1
+    raise InputError(f"--date {text}: the horizon runs from {first} to {last}")
+
+
 def _whole(flag: str, items: list[str] | None, shapes: dict, labels: dict) -> dict[str, Any]:
-    """The assignments, with those to single entries such as "storage[north]" gathered into arrays."""
+    """The assignments, with those to single entries such as "storage[north]", or just "north", gathered into arrays."""
     import numpy as np
 
     from policies.problem.definition import entry_names
 
     given = o.assignments(flag, items)
+    listed = [entry for name, shape in shapes.items() for entry in entry_names(name, shape, labels)]
+    for key in given.keys() - {*listed, *shapes}:
+        if len(matches := [own for own in listed if own.casefold().endswith(f"[{key.casefold()}]")]) == 1:
+            given[matches[0]] = given.pop(key)
+        elif sites := [own.partition("[")[2][:-1] for own in listed if "[" in own]:
+            raise InputError(
+                f"{flag} {key!r} may be any of {matches}"
+                if matches
+                else f"{flag}: " + unknown("name", key, [*shapes, *sites])
+            )
     for name, shape in shapes.items():
         entries = entry_names(name, shape, labels)
         if shape and given.keys() & set(entries):

@@ -64,11 +64,14 @@ def listed(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
+def changed_fields(columns: str | None, changes: list[str] | None) -> dict[str, Any]:
+    return assignments("--set", changes) | ({} if columns is None else {"inflows.columns": column_names(columns)})
+
+
 def load(
     case: str, inflows: Path | None, columns: str | None, changes: list[str] | None, relax: bool, slack: float | None
 ) -> "BaseProblem":
-    fields = assignments("--set", changes) | ({} if columns is None else {"inflows.columns": column_names(columns)})
-    problem = adp.load_case(case, inflows=inflows, changes=fields, relax=relax)
+    problem = adp.load_case(case, inflows=inflows, changes=changed_fields(columns, changes), relax=relax)
     return problem if slack is None else problem.with_slacks(slack)
 
 

@@ -8,13 +8,11 @@ from typing import Any
 from adp.formats.json_trees import check_nesting
 from adp.formats.reading import read_text
 from adp.power.components.emissions import Quota
-from adp.power.components.hydro import Hydro
 from adp.power.components.load import Deficit, Demand, Surplus
-from adp.power.components.network import Area, Line
+from adp.power.components.network import Area, Line, Link
 from adp.power.components.renewable import Renewable
 from adp.power.components.reserve import Reserve
 from adp.power.components.storage import Battery, PumpedHydro
-from adp.power.components.thermal import Fuel, Thermal
 from adp.power.components.trade import Export, Import
 from adp.power.core.component import Component
 from adp.power.core.horizon import Horizon
@@ -24,12 +22,15 @@ from adp.power.sources.inflows import Inflows
 from adp.power.sources.market import MarketPrices
 from adp.power.sources.scenarios import Clusters, Noise, Tree
 from adp.power.system import System
+from adp.power.thermal.plants import Fuel, Thermal
+from adp.power.water.parts import Canal, FinalValue, Hydro, Junction, Pump, Reservoir
 from markov import limits
 from markov.errors import InputError, blaming, unknown
 
 VERSION = 1
 KINDS: tuple[type[Component], ...] = (
     *(Area, Line, Demand, Hydro, Thermal, Fuel, Renewable, Battery, PumpedHydro, Import, Export, Deficit, Surplus),
+    *(Junction, Reservoir, Canal, Pump, FinalValue, Link),
     *(Reserve, Quota, Inflows, Chain, Clusters, Tree, Noise, LoadGrowth, ForecastError, MarketPrices),
 )
 _HEAD = ("name", "description", "currency", "objective", "notes", "settings")

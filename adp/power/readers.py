@@ -1,6 +1,7 @@
 """The public ways to read a system. The reading itself is in `adp.formats`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from adp.power.core.component import Component
 from adp.power.system import System
@@ -12,10 +13,10 @@ def read_system(case: PathLike, kinds: Sequence[type[Component]] = ()) -> System
     return handed("read_system")(case, kinds)
 
 
-def read_pypsa(folder: PathLike) -> System:
-    """The dispatch problem in a folder from PyPSA's `export_to_csv_folder`, with a stage for each snapshot.
+def read_pypsa(folder: Any) -> System:
+    """The dispatch problem of a PyPSA network, with a stage for each snapshot.
 
-    Buses, lines, transformers, lossless links, generators, loads and storage units are read. The system's `notes` name
-    every other file, row and column that holds something. Lines, transformers, links and loads are named as "line 7".
+    `folder` is one from `export_to_csv_folder`, a netCDF file, or the `Network` itself. The system's `notes` name every
+    table and column that holds something and is not modelled. Branches, loads and stores are named as "line 7".
     """
     return handed("read_pypsa")(folder)

@@ -1,6 +1,7 @@
 """A system of components, and the problem that it becomes."""
 
 import dataclasses
+import functools
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
@@ -10,12 +11,13 @@ from pydantic import AfterValidator, InstanceOf, model_validator
 
 from adp.model.problem import Problem
 from adp.power.components.network import Area
-from adp.power.components.thermal import check_fuels
 from adp.power.core.builder import Shared, StageBuilder, finish
 from adp.power.core.component import Component, blaming_field, values_of, varying_of
-from adp.power.core.horizon import Horizon
+from adp.power.core.horizon import Horizon, InSeason
 from adp.power.core.schema import Table
 from adp.power.core.source import Fitted, Source, fit_source, sets_fields
+from adp.power.thermal.plants import check_fuels
+from adp.power.water.parts import FinalValue, Waterworks
 from markov import limits
 from markov.door import inside
 from markov.errors import InputError, blaming, unknown
@@ -68,6 +70,9 @@ class System(Table):
             for option in options.keys() - (allowed := set(options_of(policy)) - _NOT_SETTINGS):
                 raise ValueError(f"settings.{policy}: " + unknown("option", option, sorted(allowed)))
         check_fuels(self.components)
+        for own in self.components if self.horizon.repeats else ():
+            if isinstance(own, FinalValue) or any(value for name, value in own if name.startswith("final_value")):
+                raise ValueError(f"{own.section} {own.name!r} has a final value, but the horizon repeats; remove one")
         return self
 
     @property
@@ -98,10 +103,17 @@ class System(Table):
             return build_problem(self, fit_sources(self), extensions)
 
 
+def _horizon(system: System) -> Horizon:
+    horizon = system.horizon
+    if "start" in horizon.model_fields_set or not any(own.section == "inflows" for own in system.components):
+        return horizon
+    return InSeason(**{name: getattr(horizon, name) for name in horizon.model_fields_set})
+
+
 def fit_sources(system: System) -> dict[str, Fitted]:
     """Every source, with its graph in the units of the fields that it sets."""
     sources = [own for own in system.components if isinstance(own, Source)]
-    fits = [fit_source(source, system.horizon) for source in sources]
+    fits = [fit_source(source, _horizon(system)) for source in sources]
     return {own.name: fit._replace(graph=_bind(system, own, fit.graph)) for own, fit in zip(sources, fits)}
 
 
@@ -120,7 +132,7 @@ def _bind(system: System, source: Source, graph: Graph) -> Graph:
                 if not name:
                     raise InputError('name the field as "component.field", in quotes')
                 target = system.component(name)
-                varying, base = varying_of(target, field), values_of(target, field, system.horizon)
+                varying, base = varying_of(target, field), values_of(target, field, _horizon(system))
                 width = n_blocks if varying.per_block else 1
                 if values.shape[1] not in (1, width):
                     raise InputError(f"it has {values.shape[1]} values a stage; expected 1 or {width}")
@@ -136,7 +148,7 @@ def _bind(system: System, source: Source, graph: Graph) -> Graph:
 def build_problem(
     system: System, fits: dict[str, Fitted], extensions: Sequence[Extension] = (), commits: bool = False
 ) -> Problem:
-    horizon, graphs = system.horizon, [fit.graph for fit in fits.values()]
+    horizon, graphs = _horizon(system), [fit.graph for fit in fits.values()]
     limits.check_limit(
         "components times blocks", len(system.components) * horizon.n_blocks, limits.NODES, "use fewer blocks"
     )
@@ -152,20 +164,38 @@ def build_problem(
     return Problem(
         [stages[index] for index in variant.ravel()],
         list(shared.states.values()),
-        graph.discounted(horizon.discount),
+        _repeating(graph, horizon, fits) if horizon.repeats else graph.discounted(horizon.discount),
         data=shared.data,
         name=system.name,
         unit=system.currency,
-        notes=list(dict.fromkeys([*(note for fit in fits.values() for note in fit.notes), *system.notes])),
+        notes=list(
+            dict.fromkeys([*(note for fit in fits.values() for note in fit.notes), *shared.notes, *system.notes])
+        ),
         history=next(iter(fits.values())).history if len(fits) == 1 else None,
         settings=system.settings,
         dates=horizon.dates if horizon.block_hours.sum(axis=1).min() * 60 >= 1 else None,
     )
 
 
+def _repeating(graph: Graph, horizon: Horizon, fits: dict[str, Fitted]) -> Graph:
+    """Markov states go on from the last stage to the first. Other sources start afresh."""
+    closings = [np.ones((1, 1))]
+    for fit in fits.values():
+        start = fit.graph.transition[[-1]].toarray()[:, fit.graph.stages == 0]
+        closings.append(start.repeat(inside(fit.graph).is_leaf.sum(), axis=0) if fit.closing is None else fit.closing)
+    within = graph.discounted(np.append(horizon.discount[:-1], 1.0))
+    return within.cyclic(horizon.discount[-1], functools.reduce(np.kron, closings))
+
+
+def _kind(component: Component) -> type[Component]:
+    """The parts of rivers are added together, unless one's class has its own way."""
+    is_plain = type(component).add_all.__func__ is Waterworks.add_all.__func__  # type: ignore[attr-defined]
+    return Waterworks if is_plain else type(component)
+
+
 def _stage(system: System, stage: StageBuilder, extensions: Sequence[Extension]) -> Any:
-    for kind in sorted(dict.fromkeys(type(own) for own in system.components), key=lambda own: own.order):
-        kind.add_all([own for own in system.components if type(own) is kind], stage)
+    for kind in sorted(dict.fromkeys(map(_kind, system.components)), key=lambda own: own.order):
+        kind.add_all([own for own in system.components if _kind(own) is kind], stage)
     for extend in extensions:
         extend(stage)
     return finish(stage, system.objective == "profit")

@@ -24,6 +24,8 @@ class Record:
         Where the record comes from. It is shown beside every result.
     notes
         What was missing, dropped or converted in reading it.
+    units
+        By site, where the source states them.
     """
 
     values: np.ndarray
@@ -31,6 +33,7 @@ class Record:
     first_year: int = 1
     source: str = "given record"
     notes: tuple[str, ...] = ()
+    units: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", np.asarray(self.values, dtype=float))

@@ -1,1 +1,1 @@
-"""PyPSA's CSV folders."""
+"""PyPSA's networks: as a CSV folder, as a netCDF file, or in memory."""

@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 from markov.errors import InputError
 
 MISSING = frozenset(
-    ["", "na", "n/a", "#n/a", "#n/d", "n/d", "nan", "null", "none", "-", "--", "–", "—", "s/d", "n.a.", "?"]
+    ["", "na", "n/a", "#n/a", "#n/d", "n/d", "n/e", "nan", "null", "none", "-", "--", "–", "—", "s/d", "n.a.", "?"]
 )
 SENTINELS = (-999.0, -9999.0, -99999.0, -999999.0, -999.9, -999.99, -9999.9, -99.99)
 

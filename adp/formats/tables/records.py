@@ -49,7 +49,7 @@ def read_record(
     values[year - year.min(), period] = means.to_numpy()
     if absent := shape[0] * found - len(means):
         notes.append(f"{Path(path).name}: {absent:,} periods of {year.min()}-{year.max()} have no row")
-    return Record(values, tuple(frame.columns), int(year.min()), Path(path).name, tuple(notes))
+    return Record(values, tuple(frame.columns), int(year.min()), Path(path).name, tuple(notes), frame.attrs["units"])
 
 
 def _calendar(keys: pd.DataFrame, source: str, n_periods: int | None) -> tuple[np.ndarray, np.ndarray, int]:

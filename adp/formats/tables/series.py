@@ -2,30 +2,20 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from adp.formats.tables.cells import MONTHS, SENTINELS, decimal_mark, fold, is_date, is_value, to_dates, to_number
+from adp.formats.tables.headings import INDEX_HEADINGS, KEY_HEADINGS, is_flag, is_identifier, key_of
+from adp.formats.tables.reshaping import from_rows_by_site, from_years_by_periods
 from adp.formats.tables.table import Table, read_table
 from markov.errors import InputError, unknown
 from markov.handed import PathLike
 
 Columns = Sequence[str] | Mapping[str, str] | None
-
-_KEY_HEADINGS = {
-    "path": "path scenario escenario cenario",
-    "date": "date datetime time timestamp fecha data snapshot",
-    "year": "year yr ano anio anho cronica",
-    "month": "month mes",
-    "week": "week wk semana estacion",
-    "day": "day dia",
-    "period": "period periodo stage etapa",
-    "hour": "hour hora block",
-}
-_KEYS = {heading: key for key, headings in _KEY_HEADINGS.items() for heading in headings.split()}
-_INDEX_HEADINGS = ("", "index", "unnamed: 0", "id", "#", "row", "no", "no.", "//")
 
 
 def read_series(
@@ -50,11 +40,13 @@ def read_series(
     Returns
     -------
     One float column a series, NaN where missing, sorted by an index with those of the levels path, date, year, month,
-    week, day, period and hour that the file has. `attrs["notes"]` says what was missing or dropped.
+    week, day, period and hour that the file has. `attrs["notes"]` says what was missing or dropped, and
+    `attrs["units"]` has the units that the file states.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
-    table = _long_form(read_table(path), columns)
+    wanted = list(columns.values() if isinstance(columns, Mapping) else columns or ())
+    table = _by_site(from_years_by_periods(read_table(path), next(iter(wanted), None)))
     notes = list(table.notes)
     keys, candidates = _sort_columns(table)
     chosen = _choose(table, candidates, columns, notes)
@@ -62,35 +54,52 @@ def read_series(
     mark = decimal or decimal_mark(cells, table.source, table.usual_mark)
     frame = pd.DataFrame({name: _numbers(table, position, mark, notes) for name, position in chosen.items()})
     if keys:
-        levels = {key: _key_values(table, key, keys[key], day_first) for key in _KEY_HEADINGS if key in keys}
+        levels = {key: _key_values(table, key, keys[key], day_first, notes) for key in KEY_HEADINGS if key in keys}
         frame.index = pd.MultiIndex.from_frame(pd.DataFrame(levels))
+        frame = _on_even_clock(frame, notes) if table.is_local_time and not keep_repeats else frame
         frame = frame if keep_repeats else _without_repeats(frame, table, notes).sort_index()
-    elif fold(table.headings[0]) in _INDEX_HEADINGS and all(cell.isdecimal() for cell in table.columns[0]):
+    elif fold(table.headings[0]) in INDEX_HEADINGS and all(cell.isdecimal() for cell in table.columns[0]):
         frame = frame.iloc[np.argsort([float(cell) for cell in table.columns[0]], kind="stable")].reset_index(drop=True)
     frame.attrs["notes"] = tuple(f"{Path(path).name}: {note}" for note in notes)
+    frame.attrs["units"] = {name: table.units[position] for name, position in chosen.items() if table.units[position]}
     return frame
 
 
-def _key(heading: str) -> str | None:
-    return _KEYS.get(fold(heading).lstrip("#/ "))
-
-
-def _long_form(table: Table, columns: Columns) -> Table:
-    """A table of years by months or weeks as one series; any other table as it is."""
-    folded = [fold(heading).rstrip(".") for heading in table.headings]
-    numbers = [MONTHS.get(name) or (int(name) if re.fullmatch("[0-9]{1,2}", name) else 0) for name in folded]
-    periods = {number: position for position, number in enumerate(numbers) if number}
-    years = [position for position, name in enumerate(folded) if _key(name) == "year"] or [0] * (not numbers[0])
-    if not years or len(periods) not in (12, 52, 53) or sorted(filter(None, numbers)) != [*range(1, len(periods) + 1)]:
-        return table
-    name = next(iter(columns.values() if isinstance(columns, Mapping) else columns or [Path(table.source).stem]))
-    cells = [
-        table.columns[years[0]] * len(periods),
-        [str(period) for period in periods for _ in table.lines],
-        [cell for position in periods.values() for cell in table.columns[position]],
+def _by_site(table: Table) -> Table:
+    keys, others = _sort_columns(table)
+    named = [
+        (own, table.headings[own], table.columns[own]) for own in range(len(table.headings)) if own not in keys.values()
     ]
-    headings = ["year", "month" if len(periods) == 12 else "week", name]
-    return Table(table.source, headings, cells, table.lines * len(periods), table.usual_mark, table.notes)
+    labels = [
+        own
+        for own, *column in named
+        if is_identifier(*column) and not is_flag(*column) and len(set(column[1])) < len(table.lines)
+    ]  # type: ignore[arg-type]
+    return from_rows_by_site(table, list(keys.values()), labels, [own for own in others if _holds_values(table, own)])
+
+
+def _holds_values(table: Table, position: int) -> bool:
+    heading, cells = table.headings[position], table.columns[position]
+    return not (_is_text(cells) or is_identifier(heading, cells) or is_flag(heading, cells))
+
+
+def _on_even_clock(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Local time with 24 hours in every day: autumn's two hours as their mean, and spring's none as the one before."""
+    times = pd.DatetimeIndex(frame.index.get_level_values("date"))
+
+    def is_change(own: pd.DatetimeIndex, month: int) -> np.ndarray:
+        return (own.month == month) & (own.day >= 25) & (own.weekday == 6) & (own.hour >= 1) & (own.hour <= 3)
+
+    if frame.index.nlevels > 1 or len(times) < 2 or (times.duplicated() & ~is_change(times, 10)).any():
+        return frame
+    even = frame.set_axis(times).groupby(level=0).mean()
+    whole = pd.date_range(even.index[0], even.index[-1], freq=even.index.diff().median() if len(even) > 1 else "h")
+    even = even.reindex(even.index.union(whole[is_change(whole, 3)]))
+    is_skipped = is_change(pd.DatetimeIndex(even.index), 3) & even.isna().all(axis=1)
+    even[is_skipped] = even.ffill()[is_skipped]
+    if is_skipped.any() or times.duplicated().any():
+        notes.append("where the clocks change, a doubled hour is its mean, and a skipped one repeats the hour before")
+    return even.set_axis(pd.MultiIndex.from_arrays([even.index], names=["date"]))
 
 
 def _sort_columns(table: Table) -> tuple[dict[str, int], list[int]]:
@@ -98,31 +107,51 @@ def _sort_columns(table: Table) -> tuple[dict[str, int], list[int]]:
     keys: dict[str, int] = {}
     candidates = []
     for position, (heading, cells) in enumerate(zip(table.headings, table.columns)):
-        key = "date" if is_date(cells[0]) else _key(heading)
+        key = "date" if is_date(cells[0]) else key_of(heading)
+        if fold(heading) == "estacion" and not all(own.isdecimal() and len(own) <= 2 for own in cells):
+            # UTE's word for a week is also that for a station.
+            key = None
         if key == "date" and not is_date(cells[0]) and not re.fullmatch("[0-9]{8}", cells[0]):
             # "Time" may count hours, and "data" is no date in English.
             key = (
-                None if re.fullmatch(r"[-+.,0-9]*", cells[0]) and fold(heading) in ("time", "data", "snapshot") else key
+                None
+                if re.fullmatch(r"[-+.,0-9]*", cells[0])
+                and fold(heading) in ("time", "data", "snapshot")
+                and not (position == 0 and _counts_days(cells))
+                else key
             )
         if key is not None and key not in keys:
             keys[key] = position
         elif key is not None and key != "date":
             first = table.headings[keys[key]]
             raise InputError(f"{table.source}: both {first!r} and {heading!r} give the {key}; keep one")
-        elif key is None and fold(heading) not in _INDEX_HEADINGS:
+        elif key is None and fold(heading) not in INDEX_HEADINGS:
             candidates.append(position)
     return keys, candidates
+
+
+def _counts_days(cells: list[str]) -> bool:
+    """Whether numbers under a heading that may mean something else step as serial dates of recent decades do."""
+    days = np.array([to_number(own, ".") for own in cells], dtype=float)
+    steps = np.diff(days)
+    return (
+        len(days) > 2 and 10_000 <= days[0] < 60_000 and 0 < steps.min() <= steps.max() <= min(31, 1.11 * steps.min())
+    )
 
 
 def _is_text(cells: list[str]) -> bool:
     return not any(re.search(r"\d", cell) for cell in cells) and not all(map(is_value, cells))
 
 
+def _words(heading: str) -> str:
+    return " ".join(["", *re.findall(r"[^\W_]+", fold(heading)), ""])
+
+
 def _choose(table: Table, candidates: list[int], columns: Columns, notes: list[str]) -> dict[str, int]:
     """The position of each wanted series, by its name in the result."""
     headings = [table.headings[position] for position in candidates]
-    if not columns and (remarks := [table.headings[own] for own in candidates if _is_text(table.columns[own])]):
-        notes.append(f"the columns {remarks} hold only text and were skipped")
+    if not columns and (remarks := [table.headings[own] for own in candidates if not _holds_values(table, own)]):
+        notes.append(f"the columns {remarks} hold text, identifiers or flags, and were skipped")
         headings = [heading for heading in headings if heading not in remarks]
     wanted = columns if isinstance(columns, Mapping) else {name: name for name in columns or headings}
     if not wanted:
@@ -130,7 +159,9 @@ def _choose(table: Table, candidates: list[int], columns: Columns, notes: list[s
     chosen = {}
     for name, heading in wanted.items():
         exact = [position for position in candidates if fold(table.headings[position]) == fold(heading)]
-        found = exact or [p for p in candidates if fold(heading) in re.split(r"[\W_]+", fold(table.headings[p]))]
+        found = exact or [
+            p for p in candidates if _words(heading) in _words(table.headings[p]) and _holds_values(table, p)
+        ]
         if not found:
             raise InputError(f"{table.source}: " + unknown("column", heading, headings))
         if len(found) > 1:
@@ -159,8 +190,15 @@ def _numbers(table: Table, position: int, mark: str, notes: list[str]) -> np.nda
     return np.where(coded, np.nan, values)
 
 
-def _key_values(table: Table, key: str, position: int, day_first: bool | None) -> list:
+def _key_values(table: Table, key: str, position: int, day_first: bool | None, notes: list[str]) -> list:
     cells = table.columns[position]
+    if key == "date" and all(re.fullmatch(r"[0-9]{3,5}([.,][0-9]+)?", own) for own in cells):
+        days = np.array([own.replace(",", ".") for own in cells], dtype=float)
+        # Numbers that could all be years are not taken for days.
+        if not (days.min() >= 1700 and days.max() <= 2300):
+            dates = [table.epoch + timedelta(minutes=round(1440 * own)) for own in days]
+            notes.append(f"{table.headings[position]!r} holds a spreadsheet's serial dates, from {dates[0]:%Y-%m-%d}")
+            return dates
     if key == "date":
         return to_dates(cells, table.lines, table.source, day_first)
     if key == "path" and not all(re.fullmatch("[0-9]{1,9}", cell) for cell in cells):

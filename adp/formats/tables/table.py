@@ -2,23 +2,31 @@
 
 import csv
 import io
+import itertools
+import math
 import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime
 
 from adp.formats.reading import decode, gunzip, open_zip, read_bytes
-from adp.formats.tables.cells import MONTHS, fold, is_number, is_value, tidy
+from adp.formats.tables.cells import MONTHS, fold, is_date, is_number, is_value, tidy, to_number
+from adp.formats.tables.headings import key_of, unit_of
+from adp.formats.tables.published import Row, camels_header, is_newave, is_rdb, newave_rows, rdb_rows, without_intervals
 from markov import limits
 from markov.errors import InputError
 from markov.handed import PathLike
 
-Row = tuple[int, list[str]]
-
 _SPACES, _NONE = " ", "\x1f"
 _SEPARATORS = ("\t", ";", "|", ",", _SPACES, _NONE)
 _SNIFFED_LINES = 200
+_STACKED_LINES = 30
+_TOTAL = re.compile(
+    r"((grand|sub|annual) ?)?(totals?|totales|sum|suma|soma|mean|average|promedio|media|m[ai][xn](imum|imo)?)"
+    r"( [0-9]{4})?:?"
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,12 @@ class Table:
         Each column's heading and cells, and each row's line in the file. Without a header, headings are "1", "2", ...
     usual_mark
         The decimal mark to assume where the cells leave it open, if the file's form implies one.
+    units
+        Each column's, where the file states it.
+    is_local_time
+        Whether the times are known to follow the clocks' changes.
+    epoch
+        The day from which a spreadsheet's serial dates count.
     """
 
     source: str
@@ -39,6 +53,9 @@ class Table:
     lines: list[int]
     usual_mark: str | None
     notes: list[str]
+    units: list[str]
+    is_local_time: bool = False
+    epoch: datetime = datetime(1899, 12, 30)
 
 
 def read_table(path: PathLike) -> Table:
@@ -47,8 +64,15 @@ def read_table(path: PathLike) -> Table:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel workbook; save it as plain xlsx or CSV")
     if content.startswith(b"PK\x03\x04"):
-        return _assemble(str(path), _sheet_rows(content, path), ".")
-    text = decode(content, path)
+        rows, epoch = _sheet_rows(content, path)
+        return replace(_assemble(str(path), rows, "."), epoch=epoch)
+    if is_newave(content, path):
+        return _assemble(str(path), newave_rows(content, path), ".")
+    text, has_intervals = without_intervals(decode(content, path))
+    if is_rdb(text):
+        limits.check_limit(f"cells in {path}", text.count("\t"), limits.TABLE_CELLS, "split or thin the file")
+        return _assemble(str(path), rdb_rows(text), ".")
+    text = re.sub(r'(?m)^"?%.*', "", text) if _has_remarks(text) else text
     # Excel's hint "sep=;" is not part of the table.
     text = re.sub(r'\A"?sep=."?[ \t]*(?=\n)', "", text)
     sample = "\n".join(text.split("\n", _SNIFFED_LINES)[:_SNIFFED_LINES])
@@ -59,7 +83,13 @@ def read_table(path: PathLike) -> Table:
         rows = list(_split(text, separator))
     except csv.Error as error:
         raise InputError(f"{path} is not a table ({error}); look for a quotation mark that is never closed") from None
-    return _assemble(str(path), rows, "." if separator == "," else None)
+    return replace(_assemble(str(path), rows, "." if separator == "," else None), is_local_time=has_intervals)
+
+
+def _has_remarks(text: str) -> bool:
+    """Whether lines that start with % are remarks. They are not if the header is one of them."""
+    plain = [line for line in text.split("\n", _SNIFFED_LINES)[:_SNIFFED_LINES] if not line.lstrip('"').startswith("%")]
+    return bool(re.match(r"\W*[^\W\d]", next((line for line in plain if re.search(r"\w", line)), "")))
 
 
 def _split(text: str, separator: str) -> Iterator[Row]:
@@ -73,14 +103,15 @@ def _split(text: str, separator: str) -> Iterator[Row]:
             yield reader.line_num, row
 
 
-def _sheet_rows(content: bytes, path: PathLike) -> list[Row]:
+def _sheet_rows(content: bytes, path: PathLike) -> tuple[list[Row], datetime]:
     import openpyxl
 
     open_zip(content, path, limits.FILE_BYTES)
     rows: list[Row] = []
     try:
         with warnings.catch_warnings(action="ignore"):
-            for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            for sheet in book.worksheets:
                 sheet.reset_dimensions()
                 cells = 0
                 for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
@@ -96,7 +127,7 @@ def _sheet_rows(content: bytes, path: PathLike) -> list[Row]:
         raise InputError(f"{path} is not a readable xlsx workbook ({error!r:.80}); save it again or as CSV") from None
     width = max((len(row) for _, row in rows), default=0)
     limits.check_limit(f"cells in {path}", width * len(rows), limits.TABLE_CELLS, "split or thin the file")
-    return [(line, row + [""] * (width - len(row))) for line, row in rows]
+    return [(line, row + [""] * (width - len(row))) for line, row in rows], book.epoch
 
 
 def _plausibility(sample: str, separator: str) -> tuple[float, bool, bool]:
@@ -119,7 +150,8 @@ def _extent(row: list[str]) -> int:
 def _is_data(row: list[str]) -> bool:
     filled = [cell for cell in row if cell]
     values = sum(map(is_value, filled))
-    return 2 * values > len(filled) or (values > 0 and fold(filled[0]) in MONTHS)
+    is_dated = len(filled) > 2 and any(map(is_date, filled)) and any(map(is_number, filled))
+    return 2 * values > len(filled) or (values > 0 and fold(filled[0]) in MONTHS) or is_dated
 
 
 def _locate(rows: list[Row]) -> tuple[list[str] | None, int]:
@@ -155,13 +187,56 @@ def _is_below_header(row: list[str]) -> bool:
     return is_value(filled[0]) or (_holds_units(row) and len(set(filled)) < len(row) and " " not in "".join(filled))
 
 
+def _unstacked(rows: list[Row], notes: list[str]) -> list[Row]:
+    """Headings on several lines as one. The times' headings may stand alone on the last line, below the others."""
+    for place, (line, row) in enumerate(rows[: min(len(rows) - 1, _STACKED_LINES)]):
+        count, body = _extent(row), rows[place + 1][1]
+        if not _is_data(body) or not all(own and key_of(own) for own in row[:count]) or _extent(body) <= count:
+            continue
+        for first, names in rows[:place]:
+            own = names[count : _extent(names)]
+            if _extent(names) >= _extent(body) and all(own) and len(set(own)) == len(own):
+                notes += [f"the headings are from lines {first} and {line}; other lines above the values were skipped"]
+                return [(line, row[:count] + own), *rows[place + 1 :]]
+    return rows
+
+
+def _with_groups(header: list[str], above: list[list[str]]) -> list[str]:
+    """Where headings repeat, the line above names their sites, each once if its cells were merged."""
+    filled = [own for own in header if own]
+    if len(set(filled)) == len(filled) or not above or _extent(above[-1]) > len(header):
+        return header
+    groups = itertools.accumulate([*above[-1], *[""] * len(header)], lambda last, own: own or last)
+    joined = [own if key_of(own) or not own else f"{group} {own}".strip() for group, own in zip(groups, header)]
+    return joined if len(set(joined)) > len(set(header)) else header
+
+
+def _without_totals(body: list[Row], notes: list[str]) -> list[Row]:
+    is_total = [bool(_TOTAL.fullmatch(fold(next(filter(None, row))))) for _, row in body]
+    # A label on many rows is a site's.
+    if 4 * sum(is_total) > len(body) + 8:
+        return body
+    if len(body) > 3 and not body[-1][1][0] and all(row[0] for _, row in body[:-1]) and _sums_up(body):
+        is_total[-1] = True
+    if lines := [line for (line, _), own in zip(body, is_total) if own]:
+        notes.append(f"the totals or means on {len(lines):,} lines, from line {lines[0]}, were skipped")
+    return [row for row, own in zip(body, is_total) if not own]
+
+
+def _sums_up(body: list[Row]) -> bool:
+    last = _extent(body[-1][1]) - 1
+    *cells, total = (to_number(row[last], ".") if last < len(row) else None for _, row in body)
+    return total is not None and None not in cells and math.isclose(total, sum(filter(None, cells)), rel_tol=1e-3)
+
+
 def _assemble(source: str, rows: list[Row], usual_mark: str | None) -> Table:
     # Above the numbers, a line of dashes is a rule or says that there are no units.
     first = next((place for place, (_, row) in enumerate(rows) if any(map(is_number, row))), 0)
     rows = [own for own in rows[:first] if len(own[1]) < 2 or "".join(own[1]).strip("-")] + rows[first:]
-    header, start = _locate(rows)
+    notes: list[str] = []
+    header, start = _locate(rows := _unstacked(rows, notes))
     body = [(line, row) for line, row in rows[start:] if not row[0].startswith(("#", "//")) or is_value(row[0])]
-    notes = []
+    body = _without_totals(body, notes)
     while (
         len(body) > 1 and _extent(body[-1][1]) < _extent(body[0][1]) and not any(c and is_value(c) for c in body[-1][1])
     ):
@@ -175,6 +250,14 @@ def _assemble(source: str, rows: list[Row], usual_mark: str | None) -> Table:
                 f"{source}, line {line}: {max(_extent(row), min(len(row), width))} cells where the table has {width}; "
                 "write NA for a missing value, and quote any number that holds the separator"
             )
-    headings = header[:width] if header else [str(position + 1) for position in range(width)]
     columns = [[row[position] for _, row in body] for position in range(width)]
-    return Table(source, headings, columns, [line for line, _ in body], usual_mark, notes)
+    if header is None:
+        headings, below = camels_header(columns) or [str(position + 1) for position in range(width)], []
+    else:
+        place = next(place for place, (_, row) in enumerate(rows) if row is header)
+        headings = _with_groups(header[:width], [row for _, row in rows[:place]])
+        below = rows[place + 1][1] if start == place + 2 else []
+    units = [unit_of(*own) for own in zip(headings, [*below, *[""] * width])]
+    # A unit that was only added here is no part of a name.
+    headings = [re.sub(r"^([0-9_ ]+) \[.*\]$", r"\1", own) for own in headings]
+    return Table(source, headings, columns, [line for line, _ in body], usual_mark, notes, units)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from adp.power.components.thermal import Thermal
 from adp.power.system import System, build_problem, fit_sources
+from adp.power.thermal.plants import Thermal
 from markov.door import inside
 from markov.errors import InputError, blaming
 from policies.problem.compiled import Compiled
@@ -52,7 +52,8 @@ def day_ahead(system: System, *, gap: float = 1e-3, time_limit: float = 300.0) -
         raise InputError(f"gap must be a share from 0 and time_limit positive, not {gap!r} and {time_limit!r}")
     with blaming(system.origin):
         compiled = inside(build_problem(system, fit_sources(system), commits=True))
-    plants = [own for own in system.components if isinstance(own, Thermal) and own.start_cost is not None]
+    plants = [own for own in system.components if isinstance(own, Thermal)]
+    plants = [own for own in plants if own.start_cost is not None or (own.on_off and own.committed is None)]
     nodes = np.unique(compiled.graph.stages, return_index=True)[1]
     highs, places = _whole_horizon(compiled, nodes)
     on, started = (_columns(compiled, nodes, places, name, len(plants)) for name in ("on", "started"))

@@ -9,14 +9,14 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 from sklearn.cluster import AgglomerativeClustering
 
 from adp.power.components.load import Demand
-from adp.power.components.network import Area, Line
+from adp.power.components.network import Area, Line, Link
 from adp.power.components.renewable import Renewable
 from adp.power.components.storage import Battery, PumpedHydro
-from adp.power.components.thermal import Thermal
 from adp.power.core.component import Component, Connected, values_of
 from adp.power.core.horizon import Horizon
 from adp.power.core.source import sets_fields
 from adp.power.system import System
+from adp.power.thermal.plants import Thermal
 from markov.errors import InputError, require_count
 
 # For each kind that can be merged, the fields that add up. A thermal plant may set only these and the sizeless ones.
@@ -82,6 +82,13 @@ def _cluster(areas: Sequence[Area], lines: Sequence[Line], count: int) -> np.nda
 def _moved(own: Component, home: dict[str, str]) -> Component | None:
     if isinstance(own, Area):
         return own if home[own.name] == own.name else None
+    if isinstance(own, Link):
+        others: dict[str, float] = {}
+        for area, share in own.other_outputs.items():
+            others[home[area]] = others.get(home[area], 0.0) + share
+        return own.replace(
+            from_area=own.from_area and home[own.from_area], to_area=home[own.to_area], other_outputs=others
+        )
     if isinstance(own, Line):
         ends = {"from_area": home[own.from_area], "to_area": home[own.to_area]}
         return own.replace(**ends) if len(set(ends.values())) == 2 else None
@@ -92,9 +99,13 @@ def _likeness(own: Any, horizon: Horizon) -> tuple | None:
     """Equal for components that can be merged; None for one that cannot."""
     if type(own) is Line:
         is_plain = own.capacity_mw is not None and own.reverse_capacity_mw is None
+        is_plain = is_plain and not (own.losses or own.reverse_losses or own.phase_shift_degrees)
+        is_plain = is_plain and own.outage_mw is None and own.reverse_outage_mw is None
         key = (Line, *sorted((own.from_area, own.to_area)), own.reactance_pu is None, own.cost_per_mwh)
         return key if is_plain else None
     if type(own) not in _SIZES or (type(own) is Thermal and own.model_fields_set - _SIZELESS - {*_SIZES[Thermal]}):
+        return None
+    if any(getattr(own, name) is None for name in _SIZES[type(own)]) or getattr(own, "inflow_mw", None) is not None:
         return None
     others = {name: value for name, value in own if name not in ("name", *_SIZES[type(own)])}
     if not isinstance(others.get("cost_per_mwh", 0.0), float):

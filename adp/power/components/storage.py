@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from typing import Self
 
+import cvxpy as cp
 import numpy as np
 from pydantic import model_validator
 from scipy import sparse
 
-from adp.power.core.builder import StageBuilder, constants
+from adp.power.core.builder import StageBuilder, constants, having, placement
 from adp.power.core.component import Connected
 from adp.power.core.horizon import Horizon
-from adp.power.core.schema import Efficiency, NonNegative, Number
+from adp.power.core.schema import Efficiency, NonNegative, Number, Share
 from adp.power.core.series import Amount, Profile, Tariff
 from markov.door import inside
 
@@ -23,7 +24,11 @@ class Battery(Connected):
     charge_mw, discharge_mw
         Limits at the grid's side.
     cost_per_mwh
-        On what is discharged.
+        On what is discharged; `charge_cost_per_mwh` is on what is charged.
+    inflow_mw, spill_cost_per_mwh
+        Energy that arrives by itself, and the cost of letting it pass.
+    loss_per_hour
+        The share of the charge that leaks away.
     final_value_per_mwh
         What charge is worth after the last stage.
     """
@@ -40,6 +45,10 @@ class Battery(Connected):
     charge_efficiency: Efficiency = 1.0
     discharge_efficiency: Efficiency = 1.0
     cost_per_mwh: Tariff = 0.0
+    charge_cost_per_mwh: Tariff = None
+    inflow_mw: Profile = None
+    spill_cost_per_mwh: Tariff = 0.0
+    loss_per_hour: Share = 0.0
     final_value_per_mwh: Number = 0.0
 
     @model_validator(mode="after")
@@ -51,7 +60,7 @@ class Battery(Connected):
         return self
 
     def variants(self, horizon: Horizon) -> np.ndarray:
-        return self.final_value_per_mwh * (np.arange(horizon.stages) == horizon.stages - 1)
+        return self.final_value_per_mwh * horizon.is_last
 
     @classmethod
     def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
@@ -65,6 +74,15 @@ class Battery(Connected):
         stage.bound(f"{kind}_mwh", level, units, "min_energy_mwh", "energy_mwh")
         stage.output(f"{kind}_level_mwh", level, units)
         net = stage.scaled(constants(units, "charge_efficiency"), charge) - stage.scaled(1 / efficiency, discharge)
+        if rows := having(units, "inflow_mw"):
+            spilled = stage.variable(f"{kind}_spilled_mw", fed := [units[row] for row in rows])
+            stage.bound(f"{kind}_spilled_mw", spilled, fed, upper="inflow_mw")
+            stage.add_energy_cost(stage.quantity(fed, "spill_cost_per_mwh"), spilled)
+            net += placement(rows, len(units)) @ (stage.quantity(fed, "inflow_mw") - spilled)
+        if (leaks := constants(units, "loss_per_hour")).any():
+            before = cp.multiply((1 - leaks) ** stage.hours, before)
+        if having(units, "charge_cost_per_mwh"):
+            stage.add_energy_cost(stage.quantity(units, "charge_cost_per_mwh"), charge)
         stage.constrain(f"{kind} charge", before + net @ sparse.diags_array(stage.hours).tocsr() - level == 0, units)
         stage.inject(units, discharge - charge)
         stage.add_energy_cost(stage.quantity(units, "cost_per_mwh"), discharge)

@@ -32,6 +32,7 @@ class Shared:
     data: dict[str, np.ndarray] = field(default_factory=dict)
     values: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)
     fitted: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
 
 def placement(rows: Sequence[int] | np.ndarray, count: int) -> sparse.csr_array:
@@ -39,7 +40,7 @@ def placement(rows: Sequence[int] | np.ndarray, count: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(count, len(rows)))
 
 
-def constants(units: Sequence[Component], name: str) -> np.ndarray:
+def constants(units: Sequence[Any], name: str) -> np.ndarray:
     """(n_units, 1) a field that is a plain number; zero where it is not set."""
     return np.array([[getattr(unit, name) or 0.0] for unit in units], dtype=float)
 
@@ -47,6 +48,15 @@ def constants(units: Sequence[Component], name: str) -> np.ndarray:
 def having(units: Sequence[Component], name: str) -> list[int]:
     """The places of the units in which a field is set."""
     return [index for index, unit in enumerate(units) if getattr(unit, name) is not None]
+
+
+def require_within(stage: "StageBuilder", unit: Component, field: str, limit: str) -> None:
+    own, most = (inside(stage).known(unit, name) for name in (field, limit))
+    for place in map(tuple, np.argwhere(own > most * (1 + 1e-9))[:1]):
+        raise InputError(
+            f"{unit.section} {unit.name!r}: {field} = {own[place]:g} in stage {place[0]} "
+            f"is above {limit} = {most[place]:g}"
+        )
 
 
 class StageBuilder:
@@ -77,10 +87,10 @@ class StageBuilder:
         self.expressions[name] = cp.Variable(shape, name=name, nonneg=nonneg)
         return self.expressions[name]
 
-    def state(self, name: str, units: Sequence[Component], initial: ArrayLike, worth: ArrayLike = 0.0) -> State:
+    def state(self, name: str, units: Sequence[Component | str], initial: ArrayLike, worth: ArrayLike = 0.0) -> State:
         """The state with an entry for each of `units`. Bound its outgoing value with `bound`."""
         state = self._inside.shared.states.setdefault(name, State(name, np.ravel(initial), worth=worth))
-        self._inside.labels[name] = [unit.name for unit in units]
+        self._inside.labels[name] = [unit if isinstance(unit, str) else unit.name for unit in units]
         self.expressions[name] = state.outgoing
         return state
 
@@ -230,7 +240,7 @@ class Ledger:
 
     def known(self, unit: Component, name: str) -> np.ndarray:
         if (unit.name, name) not in self.shared.values:
-            self.shared.values[unit.name, name] = values_of(unit, name, self.shared.horizon)
+            self.shared.values[unit.name, name] = values_of(unit, name, self.shared.horizon, self.shared.notes)
         return self.shared.values[unit.name, name]
 
     def carried(self, state: State) -> tuple[cp.Expression, cp.Expression]:
@@ -261,9 +271,9 @@ def finish(stage: StageBuilder, maximise: bool) -> Stage:
     ledger = inside(stage)
     if not ledger.injections:
         raise InputError("the system has nothing that supplies or draws power; add a demand and a plant")
-    stage.constrain(
-        "balance", sum(ledger.injections) @ sparse.diags_array(stage.hours).tocsr() == 0, ledger.shared.areas
-    )
+    # A price is the objective's derivative, so under a profit the balance is turned round to keep the price's sign.
+    supplied = sum(ledger.injections) @ sparse.diags_array(stage.hours).tocsr()
+    stage.constrain("balance", (-supplied if maximise else supplied) == 0, ledger.shared.areas)
     headings = list(dict.fromkeys(heading for own, _ in ledger.energies for heading in own))
     totals = [
         placement([headings.index(one) for one in own], len(headings)) @ energy for own, energy in ledger.energies
@@ -271,7 +281,7 @@ def finish(stage: StageBuilder, maximise: bool) -> Stage:
     stage.output("energy_mwh", sum(totals), headings)
     if not ledger.shared.states or "nothing stored" in ledger.shared.states:
         stage.constrain("nothing stored", stage.state("nothing stored", [], 0.0).outgoing == 0)
-    is_last = stage.index == stage.horizon.stages - 1
+    is_last = stage.horizon.is_last[stage.index]
     cost = sum(ledger.costs, cp.Constant(0.0)) - (sum(ledger.final_values) if is_last else 0)
     return Stage(
         cp.Maximize(-cost) if maximise else cost, ledger.constraints, outputs=ledger.outputs, labels=ledger.labels

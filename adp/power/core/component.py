@@ -11,7 +11,7 @@ from pydantic import Field
 
 from adp.power.core.horizon import Horizon
 from adp.power.core.schema import Table
-from adp.power.core.series import Series, Varying, on_horizon, raw_values
+from adp.power.core.series import Series, Varying, on_horizon, read
 from markov.errors import InputError, blaming, unknown
 
 if TYPE_CHECKING:
@@ -69,24 +69,31 @@ def blaming_field(unit: Component, field: str) -> contextlib.AbstractContextMana
     return blaming(f"{unit.section} {unit.name!r}: {field}")
 
 
-def varying_of(unit: Component, field: str) -> Varying:
+def varying_of(unit: Table, field: str) -> Varying:
     fields = type(unit).model_fields
     known = {name: mark for name, own in fields.items() for mark in own.metadata if isinstance(mark, Varying)}
     if field not in known:
-        raise InputError(f"{unit.section} {unit.name!r}: " + unknown("field that can vary", field, known))
+        raise InputError(
+            f"{unit.section} {getattr(unit, 'name', '')!r}: " + unknown("field that can vary", field, known)
+        )
     return known[field]
 
 
-def values_of(unit: Component, field: str, horizon: Horizon) -> np.ndarray:
-    """The field as (n_stages, n_blocks); zero if it is not set."""
-    value, varying = getattr(unit, field), varying_of(unit, field)
+def values_of(unit: Component, field: str, horizon: Horizon, notes: list[str] | None = None) -> np.ndarray:
+    """The field as (n_stages, n_blocks); zero if it is not set. What had to be assumed is added to `notes`."""
+    varying_of(unit, field)
     with blaming_field(unit, field):
-        if not isinstance(value, Series):
-            return np.broadcast_to(0.0 if value is None else value, horizon.block_hours.shape)
-        values = on_horizon(value, raw_values(value), horizon)
-        varying.check(values)
-        if not varying.per_block and value.step_hours is not None:
-            return np.average(values, axis=1, weights=horizon.block_hours, keepdims=True) + 0 * values
-        if not varying.per_block and np.ptp(values, axis=1).any():
-            raise InputError("it differs between blocks, but must be one value a stage")
-        return values
+        return laid_out(unit, field, horizon, [] if notes is None else notes)
+
+
+def laid_out(table: Table, field: str, horizon: Horizon, notes: list[str]) -> np.ndarray:
+    value, varying = getattr(table, field), varying_of(table, field)
+    if not isinstance(value, Series):
+        return np.broadcast_to(0.0 if value is None else value, horizon.block_hours.shape)
+    values, is_trace = on_horizon(value, read(value), horizon, notes)
+    varying.check(values)
+    if not varying.per_block and is_trace:
+        return np.average(values, axis=1, weights=horizon.block_hours, keepdims=True) + 0 * values
+    if not varying.per_block and np.ptp(values, axis=1).any():
+        raise InputError("it differs between blocks, but must be one value a stage")
+    return values

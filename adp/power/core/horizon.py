@@ -7,13 +7,21 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
+from adp.power.core.calendar import Span, on_span, timeline
 from adp.power.core.schema import Count, NonNegative, Positive, Table
 from markov import limits
-from markov.errors import InputError
-from markov.graphs.outcomes import distribution
+from markov.errors import InputError, blaming
+from markov.graphs.outcomes import distribution, finite_array
+from markov.handed import handed
 
 _HOURS = {"week": 168.0, "day": 24.0, "hour": 1.0}
 _YEAR = 8760
+
+
+class BlockFile(Table):
+    file: str
+    columns: tuple[str, ...] | None = None
+    repeat: bool = False
 
 
 class Horizon(Table):
@@ -25,6 +33,10 @@ class Horizon(Table):
         "month" (calendar months from `start`), "week", "day" or "hour". Or give `hours`, one number or one a stage.
     blocks
         How many equal parts a stage has, or each part's share of it. Batteries and ramps take them in order.
+    hours_by_block
+        In place of `blocks`, where they change: a row for each stage, or a `file` with a row a stage and `columns`.
+    repeats
+        Whether the first stage follows the last, for ever. It needs a discount rate, and no final value.
     """
 
     section = "horizon"
@@ -34,7 +46,9 @@ class Horizon(Table):
     hours: tuple[Positive, ...] | None = None
     start: datetime.date = datetime.date(2019, 1, 1)
     blocks: Annotated[Count, Field(le=_YEAR)] | tuple[Positive, ...] = 1
+    hours_by_block: BlockFile | tuple[tuple[Positive, ...], ...] | None = None
     discount_rate_per_year: NonNegative = 0.0
+    repeats: bool = False
 
     @field_validator("hours", mode="before")
     @classmethod
@@ -49,26 +63,56 @@ class Horizon(Table):
             raise ValueError(f"hours = {self.hours!r:.80}: give 1 or {self.stages} lengths, each under a century")
         if isinstance(self.blocks, tuple):
             distribution(f"the shares in blocks = {list(self.blocks)}", self.blocks)
+        if self.hours_by_block is not None and "blocks" in self.model_fields_set:
+            raise ValueError("give either blocks or hours_by_block")
+        if self.repeats and not self.discount_rate_per_year:
+            raise ValueError("a horizon that repeats needs a positive discount_rate_per_year")
         return self
 
     @property
     def n_blocks(self) -> int:
+        if self.hours_by_block is not None:
+            return self.block_hours.shape[1]
         return len(self.blocks) if isinstance(self.blocks, tuple) else self.blocks
 
     @cached_property
     def block_hours(self) -> np.ndarray:
         """(n_stages, n_blocks)."""
-        limits.check_limit("stages times blocks", self.stages * self.n_blocks, limits.TABLE_CELLS, "use fewer")
         if self.step == "month":
             firsts = (np.datetime64(self.start, "M") + np.arange(self.stages + 1)).astype("datetime64[h]")
             lengths = np.diff(firsts).astype(float)
         else:
             lengths = np.broadcast_to(self.hours or _HOURS[str(self.step)], self.stages)
+        if self.hours_by_block is not None:
+            with blaming("horizon: hours_by_block"):
+                return self._given_blocks(lengths)
+        limits.check_limit("stages times blocks", self.stages * self.n_blocks, limits.TABLE_CELLS, "use fewer")
         return (
             np.outer(lengths, self.blocks)
             if isinstance(self.blocks, tuple)
             else np.outer(lengths, np.ones(self.blocks)) / self.blocks
         )
+
+    def _given_blocks(self, lengths: np.ndarray) -> np.ndarray:
+        hours: Any = self.hours_by_block
+        if isinstance(hours, BlockFile):
+            frame, source = handed("read_series")(hours.file, hours.columns), hours.file
+            line = timeline(frame, source, False)
+            hours = (
+                frame if line is None else on_span(line, span_of(self, lengths[:, None]), source, [], 0, hours.repeat)
+            )
+        if (hours := finite_array("it", hours)).ndim != 2 or len(hours) != self.stages or hours.min() <= 0:
+            raise InputError(f"expected positive hours in {self.stages} rows, one a stage; its shape is {hours.shape}")
+        for stage in np.flatnonzero(np.abs(hours.sum(axis=1) - lengths) > 1 + 1e-3 * lengths)[:1]:
+            raise InputError(
+                f"stage {stage} has {lengths[stage]:g} hours, but its blocks add up to {hours[stage].sum():g}"
+            )
+        return hours * (lengths / hours.sum(axis=1))[:, None]
+
+    @property
+    def is_last(self) -> np.ndarray:
+        """(n_stages,) whether nothing follows."""
+        return (np.arange(self.stages) == self.stages - 1) & (not self.repeats)
 
     @property
     def dates(self) -> np.ndarray | None:
@@ -94,10 +138,19 @@ class Horizon(Table):
             raise InputError(f"a record of {n_periods} periods a year does not fit stages of {lengths.max():g} hours")
         if self.step == "month":
             return ((self.start.month - 1 + np.arange(self.stages)) % 12).tolist()
-        if n_periods == 52 and (lengths == _HOURS["week"]).all():
+        if n_periods == 52 and np.allclose(lengths, _HOURS["week"], rtol=1e-12):
             return ((min((self.start.timetuple().tm_yday - 1) // 7, 51) + np.arange(self.stages)) % 52).tolist()
         middles = np.datetime64(self.start, "h") + (lengths.cumsum() - lengths / 2).astype("timedelta64[h]")
         if n_periods == 12:
             return (middles.astype("datetime64[M]").astype(int) % 12).tolist()
         days = (middles.astype("datetime64[D]") - middles.astype("datetime64[Y]")).astype(int)
         return np.minimum(days // 7, 51).tolist()
+
+
+class InSeason(Horizon):
+    """A horizon without a `start` beside a record of inflows, which ties it to 1 January of no particular year."""
+
+
+def span_of(horizon: Horizon, hours: np.ndarray) -> Span:
+    known = "day" if "start" in horizon.model_fields_set else "season" if isinstance(horizon, InSeason) else "nothing"
+    return Span(horizon.start.replace(day=1) if horizon.step == "month" else horizon.start, hours, known)  # type: ignore[arg-type]

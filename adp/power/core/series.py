@@ -1,13 +1,15 @@
 """Quantities that vary in time: lists, arrays, and columns of files."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
 from pydantic import PlainValidator, model_validator
 
-from adp.power.core.horizon import Horizon
+from adp.power.core import calendar
+from adp.power.core.horizon import Horizon, span_of
 from adp.power.core.schema import Index, Number, Positive, Table
 from markov.errors import InputError
 from markov.graphs.outcomes import finite_array
@@ -29,10 +31,15 @@ Numbers = Annotated[Any, PlainValidator(_as_array)]
 class Series(Table):
     """Values over time, from `values` or from a `column` of a `file`.
 
-    They are one a stage or one a block; or, given `step_hours`, a trace that is averaged over each block.
+    A file with dates, weeks or months is laid on the horizon by those. Other values are one a stage or one a block;
+    or, given `step_hours`, a trace that is averaged over each block.
 
     Attributes
     ----------
+    columns
+        In place of `column`: one for each block.
+    yearly
+        The values are a year from 1 January, by months, weeks, days or hours, whenever the horizon starts.
     skip, repeat
         Leave out this many values at the start; start again at the end.
     by_block
@@ -46,6 +53,8 @@ class Series(Table):
     values: Numbers = None
     file: str | None = None
     column: str | None = None
+    columns: tuple[str, ...] | None = None
+    yearly: bool = False
     step_hours: Positive | None = None
     skip: Index = 0
     repeat: bool = False
@@ -60,46 +69,74 @@ class Series(Table):
     def _check(self) -> "Series":
         if (self.values is None) == (self.file is None):
             raise ValueError("give either values or file")
+        if self.columns is not None and (self.column is not None or self.file is None):
+            raise ValueError("columns needs a file, and stands in place of column")
         return self
 
 
-def _column(series: Series) -> pd.Series:
-    columns = None if series.column is None else [series.column]
+def read(series: Series) -> pd.DataFrame | np.ndarray:
+    """The values as they are given, a file's with its index."""
+    if series.file is None:
+        return series.values
+    columns = series.columns or (None if series.column is None else [series.column])
     frame = handed("read_series")(
         str(series.file), columns, decimal=series.decimal, day_first=series.day_first, keep_repeats=series.keep_repeats
     )
-    if frame.shape[1] != 1:
+    if frame.shape[1] != len(columns or [None]):
         raise InputError(f"{series.file} has the columns {list(frame.columns)}; choose one with `column`")
-    if (missing := frame.index[frame.iloc[:, 0].isna()]).size:
+    return frame
+
+
+def _plain(series: Series, given: pd.DataFrame | np.ndarray) -> np.ndarray:
+    if isinstance(given, np.ndarray | np.generic):
+        return np.asarray(given)
+    if (missing := given.index[given.isna().any(axis=1)]).size:
         raise InputError(
-            f"{series.file} lacks {len(missing):,} values of {frame.columns[0]!r}, "
+            f"{series.file} lacks {len(missing):,} values of {given.columns[0]!r}, "
             f"the first at {missing.tolist()[0]}; fill them in"
         )
     if not series.keep_repeats:
-        _require_no_gap(frame.index, str(series.file))
-    return frame.iloc[:, 0]
+        _require_no_gap(given.index, str(series.file))
+    return given.to_numpy() if series.columns else given.iloc[:, 0].to_numpy()
 
 
 def raw_values(series: Series) -> np.ndarray:
-    return series.values if series.file is None else _column(series).to_numpy()
+    return _plain(series, read(series))
 
 
 def scenarios_of(series: Series, horizon: Horizon) -> np.ndarray:
     """(n_scenarios, n_stages, n_blocks), from a file with a column `scenario`, or the first axis of `values`."""
-    if series.file is None:
-        return np.array([on_horizon(series, own, horizon) for own in np.atleast_1d(series.values)])
-    column = _column(series)
-    if "path" not in column.index.names:
+    if isinstance(given := read(series), np.ndarray):
+        return np.array([on_horizon(series, own, horizon, [])[0] for own in np.atleast_1d(given)])
+    if "path" not in given.index.names:
         raise InputError(f"{series.file} needs a column headed scenario or path, to tell its scenarios apart")
-    return np.array([on_horizon(series, own.to_numpy(), horizon) for _, own in column.groupby(level="path")])
+    return np.array([on_horizon(series, own, horizon, [])[0] for _, own in given.groupby(level="path")])
 
 
-def on_horizon(series: Series, raw: np.ndarray, horizon: Horizon) -> np.ndarray:
-    """`raw` as (n_stages, n_blocks)."""
+def _timeline(series: Series, given: pd.DataFrame | np.ndarray) -> calendar.Timeline | None:
+    line = calendar.timeline(given, str(series.file), series.keep_repeats) if isinstance(given, pd.DataFrame) else None
+    if series.yearly and (line is None or not line.is_dated):
+        values = np.atleast_1d(_plain(series, given))
+        return calendar.yearly(values.reshape(len(values), -1))
+    if line is None or series.step_hours is None:
+        return line
+    # A step that the dates do not bear out is the user's own choice, and then only the order counts.
+    is_alike = abs(series.step_hours / line.step - 1) < 0.1 and line.values.shape[1] == given.shape[1]
+    return line._replace(step=series.step_hours, unit="hour") if is_alike else None
+
+
+def on_horizon(
+    series: Series, given: pd.DataFrame | np.ndarray, horizon: Horizon, notes: list[str]
+) -> tuple[np.ndarray, bool]:
+    """What was `read`, as (n_stages, n_blocks); and whether it is a trace in time."""
     hours = horizon.block_hours
-    values = raw
-    if raw.ndim == 1:
-        values = (_by_count if series.step_hours is None else _averaged)(series, raw[series.skip :], hours)
+    if (line := _timeline(series, given)) is not None:
+        source, repeats = Path(series.file or "the list").name, series.repeat or series.yearly
+        values = calendar.on_span(line, span_of(horizon, hours), source, notes, series.skip, repeats)
+    elif (values := _plain(series, given)).ndim == 1:
+        values = (_by_count if series.step_hours is None else _averaged)(series, values[series.skip :], hours)
+    elif values.ndim == 2 and (series.columns or series.skip or series.repeat):
+        values = np.column_stack([_by_count(series, own[series.skip :], hours[:, :1]) for own in values.T])
     if values.shape not in ((), hours.shape, (len(hours), 1)) or len(series.by_block or hours.T) != horizon.n_blocks:
         raise InputError(
             f"the shape {values.shape} and by_block = {series.by_block} do not fit {hours.shape}, stages by blocks"
@@ -107,7 +144,10 @@ def on_horizon(series: Series, raw: np.ndarray, horizon: Horizon) -> np.ndarray:
     values = np.broadcast_to(values, hours.shape) * np.array(series.by_block or 1.0)
     if series.mean is not None and np.average(values, weights=hours) <= 0:
         raise InputError(f"its mean is not positive, so it cannot be rescaled to mean = {series.mean}")
-    return series.scale * values * (1.0 if series.mean is None else series.mean / np.average(values, weights=hours))
+    values = series.scale * values * (1.0 if series.mean is None else series.mean / np.average(values, weights=hours))
+    return values, series.step_hours is not None or (
+        line is not None and line.values.shape[1] == 1 and not series.by_block
+    )
 
 
 def _by_count(series: Series, raw: np.ndarray, hours: np.ndarray) -> np.ndarray:

@@ -10,12 +10,16 @@ from markov.graphs.paths import Paths
 
 
 class Fitted(NamedTuple):
-    """A source made ready for one horizon. `model` is whatever its `add_to` needs."""
+    """A source made ready for one horizon. `model` is whatever its `add_to` needs.
+
+    `closing` (n_last_nodes, n_first_nodes) is how it goes on if the horizon repeats; by default it starts afresh.
+    """
 
     graph: Graph
     history: Paths | None = None
     notes: tuple[str, ...] = ()
     model: Any = None
+    closing: Any = None
 
 
 class Source(Component):

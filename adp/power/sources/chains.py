@@ -57,7 +57,8 @@ class Chain(_Switching):
             if len(counts := {len(own) for own in self.values.values()}) > 1:
                 raise InputError(f"every field needs one entry a state, but they have {sorted(counts)}")
             states = [Outcomes(dict(zip(self.values, own))) for own in zip(*self.values.values())]
-        return Fitted(self._chain([states] * horizon.stages))
+        closing = np.eye(len(states)) if horizon.stages % self.every else self.transition
+        return Fitted(self._chain([states] * horizon.stages), closing=closing)
 
 
 class LoadGrowth(_Switching):
@@ -82,6 +83,8 @@ class LoadGrowth(_Switching):
         return self
 
     def _fit(self, horizon: Horizon) -> Fitted:
+        if horizon.repeats:
+            raise InputError(f"load_growth {self.name!r} has no steady state, so the horizon cannot repeat")
         name = f"{self.name} growth"
         growing = [{name: 1 + rates} for rates in self.rates]
         flat = [{name: [1.0]}] * len(self.rates)

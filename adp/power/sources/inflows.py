@@ -8,13 +8,13 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from adp.model.inflows import InflowProcess
-from adp.power.components.hydro import HM3_PER_M3S_HOUR
 from adp.power.core.builder import StageBuilder
 from adp.power.core.component import blaming_field
 from adp.power.core.horizon import Horizon
 from adp.power.core.schema import Count, Index, Positive, Table
 from adp.power.core.series import Amount, Numbers, Series, raw_values
 from adp.power.core.source import Fitted, Source
+from adp.power.water.river import HM3_PER_M3S_HOUR
 from markov.door import inside
 from markov.errors import InputError
 from markov.graphs.paths import Paths
@@ -24,6 +24,8 @@ from markov.records.chain import InflowChain
 from markov.records.record import Record
 from markov.records.states import STATE_MODELS, GivenStates, StateModel, WeightedStates
 from markov.records.synthetic import synthetic_record
+
+_M3_PER_FT3 = 0.3048**3
 
 
 class Synthetic(Table):
@@ -62,6 +64,19 @@ class Synthetic(Table):
         return synthetic_record(
             tuple(self.median_m3s), medians, spreads, self.correlation, anomalies, self.years, self.seed
         )
+
+
+def _in_m3s(record: Record, state_column: str | None) -> Record:
+    """Cubic feet are converted. Any other unit that the file states is named, since it is likely a slip."""
+    units = {site: unit for site, unit in record.units.items() if site != state_column and unit != "m³/s"}
+    factors = [_M3_PER_FT3 if units.get(site) == "ft³/s" else 1.0 for site in record.sites]
+    notes = [
+        f"{record.source} is in {unit}, "
+        + ("and was converted to m³/s." if unit == "ft³/s" else "but is TAKEN AS m³/s.")
+        for unit in dict.fromkeys(units.get(site) for site in record.sites)
+        if unit
+    ]
+    return dataclasses.replace(record, values=record.values * factors, notes=(*record.notes, *notes), units={})
 
 
 class Inflows(Source):
@@ -124,7 +139,8 @@ class Inflows(Source):
                 else {own: own for own in self.columns or self.record.sites}
             )
             with blaming_field(self, "columns"):
-                return dataclasses.replace(self.record.select(list(names.values())), sites=tuple(names))
+                units = {name: self.record.units.get(site, "") for name, site in names.items()}
+                return dataclasses.replace(self.record.select(list(names.values())), sites=tuple(names), units=units)
         with blaming_field(self, "file"):
             n_periods = 12 if horizon.step == "month" else None
             return handed("read_record")(
@@ -141,10 +157,12 @@ class Inflows(Source):
         return STATE_MODELS[self.model](self.n_states)
 
     def _fit(self, horizon: Horizon) -> Fitted:
-        whole = self._record(horizon)
+        whole, closing = _in_m3s(self._record(horizon), self.state_column), None
         with blaming_field(self, f"model = {self.model!r}"):
             sites = [site for site in whole.sites if site != self.state_column]
             record, periods = whole.select(sites), horizon.periods(whole.n_periods)
+            if horizon.repeats and (periods[0] - periods[-1]) % whole.n_periods > 1:
+                raise InputError(f"a horizon that repeats must be whole years; these {len(periods)} stages are not")
             fitted = record if self.fit_until is None else record.between(record.first_year, self.fit_until)
             if self.model in FORMS:
                 model: Any = Autoregression(self.lags, self.model, self.n_outcomes).fit(fitted)
@@ -154,6 +172,8 @@ class Inflows(Source):
                 model = InflowChain(self._states(whole, sites), self.seasonal).fit(fitted)
                 process = None
                 graph, notes = model.graph(periods, start=self.start), model.notes_
+                moves = model.transition_[periods[-1]] if self.seasonal else model.transition_
+                closing = np.eye(len(moves)) if periods[0] == periods[-1] else moves
         try:
             history = model.history(record, periods, first_year=self.fit_until and self.fit_until + 1)
         except InputError as error:
@@ -163,7 +183,7 @@ class Inflows(Source):
         else:
             origin = f"SYNTHETIC inflows: {len(record.years)} generated years, not measurements."
             history = history and Paths(history.nodes, history.values, "synthetic years")
-        return Fitted(graph, history, (origin, *record.notes, *notes), (sites, process))
+        return Fitted(graph, history, (origin, *record.notes, *notes), (sites, process), closing)
 
     def add_to(self, stage: StageBuilder) -> None:
         sites, process = inside(stage).shared.fitted[self.name].model

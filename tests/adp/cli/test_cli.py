@@ -140,3 +140,20 @@ def test_fit_inflows():
 )
 def test_bad_input_exits_2_with_a_message(arguments, message):
     assert message in run(*arguments, code=2)
+
+
+def test_a_planner_gets_water_values_and_decides_by_site_and_date(tmp_path):
+    def said(command):
+        ended = CliRunner().invoke(app, [*command.split(), "--json"], catch_exceptions=False)
+        assert ended.exit_code == 0, ended.output
+        return json.loads(ended.stdout)
+
+    adp.train(adp.load_case("uruguay"), iterations=30, gap_paths=0).save(file := tmp_path / "policy.adp")
+    rows = said(f"water-values {file} --levels 3 --out {tmp_path}")["values"]
+    # Empty in the first week, Salto's water displaces the one thermal plant, at 200 a MWh.
+    salto = next(own for own in rows if own["state"] == "storage_hm3[salto]")
+    assert salto["value_per_mwh"] == pytest.approx(200, rel=0.1) and salto["date"] == "2019-01-01"
+    assert {own.suffix for own in tmp_path.glob("water-values*")} == {".csv", ".png"}
+    levels = " ".join(f"--state {name}=50" for name in ("bonete", "baygorria", "palmar", "salto"))
+    found = said(f"decide {file} --date 2027-02-01 {levels} --observe Bonete=90 --observe palmar=5 --observe salto=700")
+    assert found["stage"] == 4 and found["variables"]["inflow_m3s[bonete]"] == pytest.approx(90)

@@ -78,14 +78,81 @@ def test_the_german_grid_costs_and_flows_as_in_pypsa(data):
     assert adp.deterministic_equivalent(problem) == pytest.approx(network.objective, rel=1e-7)
 
 
-def test_what_is_not_modelled_is_named(network, tmp_path):
+def test_what_is_not_modelled_is_named(network):
     own = network.copy()
-    own.add("Store", "tank", bus="0", e_nom=5)
-    own.add("Link", "lossy", bus0="0", bus1="1", p_nom=5, efficiency=0.9)
-    own.storage_units.standing_loss = 0.01
-    own.export_to_csv_folder(tmp_path)
-    notes = " ".join(power.read_pypsa(tmp_path).notes)
-    assert all(part in notes for part in ("stores.csv", "1 links with losses", "standing_loss"))
+    own.add("Store", "tank", bus="0", e_nom=5, e_cyclic=True)
+    own.add("GlobalConstraint", "carbon", sense="<=", constant=9)
+    own.storage_units.p_set = 0.0
+    notes = " ".join(power.read_pypsa(own).notes)
+    assert all(part in notes for part in ("e_cyclic", "global_constraints", "storage_units.csv, its columns p_set"))
+
+
+def random_network(seed):
+    """Every third has committable plants, and every third quadratic costs. HiGHS cannot have both."""
+    random, own, count = np.random.default_rng(seed), pypsa.Network(), 4
+    own.set_snapshots(range(count))
+
+    def series(low, high):
+        return random.uniform(low, high, count)
+
+    own.snapshot_weightings["objective"] = series(1, 4)
+    own.snapshot_weightings["stores"] = series(1, 3) if seed % 3 else 2.0
+    for bus, voltage in zip("abcd", (380, 380, 110, 110)):
+        own.add("Bus", bus, v_nom=voltage)
+        own.add("Load", bus, bus=bus, p_set=series(-20, 90))
+        own.add("Generator", f"shed {bus}", bus=bus, p_nom=np.inf, marginal_cost=500)
+        own.add("Generator", f"dump {bus}", bus=bus, p_nom=300, p_min_pu=-1, p_max_pu=0, marginal_cost=-40)
+    for name, (start, end) in enumerate(("ab", "cd")):
+        kind = random.choice(own.line_types.index[:-2])
+        own.add(
+            "Line",
+            str(name),
+            bus0=start,
+            bus1=end,
+            type=kind,
+            length=random.uniform(20, 90),
+            s_nom=random.choice([30, np.inf]),
+        )
+    own.add(
+        "Transformer", "typed", bus0="a", bus1="c", type="160 MVA 380/110 kV", tap_position=int(random.integers(-3, 4))
+    )
+    own.add("Transformer", "plain", bus0="b", bus1="d", x=0.1, s_nom=70, phase_shift=random.uniform(-1, 1))
+    own.add("Link", "lossy", bus0="a", bus1="d", p_nom=40, efficiency=series(0.7, 1), p_min_pu=-0.5, marginal_cost=1)
+    own.add("Link", "heat", bus0="b", bus1="c", bus2="d", p_nom=20, efficiency=0.5, efficiency2=0.4)
+    own.add("Generator", "wind", bus="a", p_nom=150, p_max_pu=series(0, 1))
+    own.add("Generator", "held", bus="b", p_nom=50, marginal_cost=5, p_set=[0, np.nan, 20, np.nan])
+    coal = {"marginal_cost_quadratic": 0.1 * (seed % 3 == 1)}
+    if seed % 3 == 0:
+        coal = {
+            "committable": True,
+            "p_min_pu": 0.5,
+            "start_up_cost": 300,
+            "min_up_time": int(random.integers(4)),
+            "min_down_time": 2,
+        }
+        coal |= {
+            "shut_down_cost": 50,
+            "up_time_before": int(random.integers(3)),
+            "ramp_limit_up": 0.3,
+            "ramp_limit_start_up": 0.7,
+        }
+    own.add("Generator", "coal", bus="c", p_nom=160, marginal_cost=series(20, 60), **coal)
+    unit = {"max_hours": 4, "state_of_charge_initial": 50, "standing_loss": 0.02, "efficiency_dispatch": 0.9}
+    own.add("StorageUnit", "dam", bus="d", p_nom=30, inflow=series(0, 50), spill_cost=0.5, marginal_cost=2, **unit)
+    own.add("Store", "tank", bus="b", e_nom=60, e_initial=20, e_min_pu=0.1, marginal_cost=3, standing_loss=0.01)
+    return own
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_a_random_network_costs_what_pypsa_finds_in_each_of_its_forms(seed, tmp_path):
+    own = random_network(seed)
+    own.export_to_netcdf(tmp_path / "network.nc")
+    systems = [power.read_pypsa(source) for source in (own, tmp_path / "network.nc")]
+    own.optimize(log_to_console=False, mip_rel_gap=0)
+    for system in systems:
+        assert adp.deterministic_equivalent(system.problem()) == pytest.approx(own.objective, rel=1e-6)
+        assert system.notes == ()
 
 
 def test_a_bad_cell_names_its_file_row_and_value(folder, tmp_path):

@@ -86,7 +86,7 @@ def test_missing_values_and_sentinels_are_counted(tmp_path):
         ("year,week,q\n1990,1,5\n1990,2,6\n1990,1,7\n", "line 4: year 1990, week 1 is also on line 2"),
         ("year,week,q\n1990,1,5\n1990,2,6,5\n1990,3,7\n", "line 3: 4 cells where the table has 3"),
         ("year,week,q\n1990,1,5\n1990,2,6x\n", "line 3: '6x' in column 'q' is not a number"),
-        ("date,q\n32874,5\n32875,6\n", "line 2: cannot read '32874' as a date"),
+        ("date,q\n1990,5\n1991,6\n", "line 2: cannot read '1990' as a date"),
         ("year,week,q\n1990,1,5\n1990,54,6\n", "line 3: '54' is not a week"),
     ],
 )

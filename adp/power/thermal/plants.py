@@ -7,11 +7,12 @@ import cvxpy as cp
 import numpy as np
 from pydantic import model_validator
 
-from adp.power.components import ramps
-from adp.power.core.builder import StageBuilder, constants, having, placement
-from adp.power.core.component import Component, Connected
+from adp.power.core.builder import StageBuilder, constants, having, placement, require_within
+from adp.power.core.component import Component, Connected, values_of
+from adp.power.core.horizon import Horizon
 from adp.power.core.schema import NonNegative, Positive, Table
 from adp.power.core.series import Amount, Price, Profile, Tariff
+from adp.power.thermal import ramps, switching
 from markov.door import inside
 from markov.errors import InputError, unknown
 
@@ -39,8 +40,16 @@ class Thermal(Connected):
         With either, its output becomes state, starting from `initial_mw`. Without that, the first block is free.
     start_up_mw, shut_down_mw
         The most it can give in its first block on, and in its last; its capacity by default.
-    start_cost, min_up_h, min_down_h
-        For `day_ahead`, which decides the commitment of every plant that has a `start_cost`.
+    on_off
+        Whether the policy switches it on and off, which makes the stage an integer one. `committed` overrides it.
+    start_cost, stop_cost, min_up_h, min_down_h
+        For that, and for `day_ahead`, which decides the commitment of every plant that has a `start_cost`.
+    initial_on, initial_h
+        Whether it is on before the first stage (if `initial_mw` is positive), and for how long it has been (long).
+    outage_mw
+        Capacity that is out of service. A minimum above what is left falls to that.
+    quadratic_cost
+        An hour's further cost for each MW squared.
     """
 
     section = "thermal"
@@ -64,11 +73,23 @@ class Thermal(Connected):
     start_cost: NonNegative | None = None
     min_up_h: NonNegative = 0.0
     min_down_h: NonNegative = 0.0
+    on_off: bool = False
+    stop_cost: NonNegative = 0.0
+    initial_on: bool | None = None
+    initial_h: NonNegative | None = None
+    outage_mw: Profile = None
+    quadratic_cost: Amount = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if (self.fuel is None) != (self.fuel_per_mwh == 0):
             raise ValueError("give fuel and a positive fuel_per_mwh together")
+        if self.capacity_mw is None and (
+            self.on_off or self.committed is not None or ramps.has_ramps(self) or self.outage_mw is not None
+        ):
+            raise ValueError("a plant with commitment, ramps or outages needs a capacity_mw")
+        if self.initial_on is False and self.initial_mw:
+            raise ValueError(f"initial_mw = {self.initial_mw:g}, but initial_on is false")
         if self.fuel is None and any(segment.extra_fuel_per_mwh for segment in self.segments):
             raise ValueError("a segment's extra_fuel_per_mwh needs a fuel")
         for name in ("capacity_mw", "start_up_mw", "shut_down_mw"):
@@ -78,11 +99,14 @@ class Thermal(Connected):
         return self
 
     def _formulation(self, commits: bool) -> Callable[[Sequence[Any], StageBuilder], ramps.Parts]:
-        if commits and self.start_cost is not None:
-            return ramps.free_commitment
+        if (commits and self.start_cost is not None) or (self.on_off and self.committed is None):
+            return switching.free_commitment
         if ramps.has_ramps(self):
             return ramps.ramped
         return _simple if self.committed is None else ramps.committed
+
+    def variants(self, horizon: Horizon) -> np.ndarray:
+        return values_of(self, "quadratic_cost", horizon)[:, 0]
 
     @classmethod
     def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
@@ -96,6 +120,9 @@ class Thermal(Connected):
         stage.inject(units, power)
         stage.add_energy_cost(stage.quantity(units, "cost_per_mwh"), power)
         stage.add_cost(stage.scaled(constants(units, "no_load_cost_per_h"), on) @ stage.hours)
+        if rows := having(units, "quadratic_cost"):
+            weights = stage.numbers([units[row] for row in rows], "quadratic_cost")[stage.index] * stage.hours
+            stage.add_cost(cp.multiply(weights, cp.square(power[rows])))
         burnt = stage.scaled(constants(units, "fuel_per_mwh"), power) + _add_segments(units, power, stage)
         for what, expression in (
             ("production", power),
@@ -109,8 +136,17 @@ class Thermal(Connected):
 def _simple(units: Sequence[Thermal], stage: StageBuilder) -> tuple[Any, Any, Any]:
     """The power, the most that is available, and whether each plant is on."""
     power = cp.Variable((len(units), len(stage.hours)))
-    stage.bound("thermal_mw", power, units, "min_mw", "capacity_mw")
-    return power, stage.quantity(units, "capacity_mw"), np.ones(power.shape)
+    if not (rows := having(units, "outage_mw")):
+        stage.bound("thermal_mw", power, units, "min_mw", "capacity_mw")
+        return power, stage.quantity(units, "capacity_mw"), np.ones(power.shape)
+    outage, relief = stage.quantity(units, "outage_mw"), np.zeros((stage.horizon.stages, *power.shape))
+    for row in rows:
+        require_within(stage, units[row], "outage_mw", "capacity_mw")
+        least, most, out = (inside(stage).known(units[row], name) for name in ("min_mw", "capacity_mw", "outage_mw"))
+        relief[:, row] = np.maximum(least - most + out, 0)
+    stage.bound("thermal_mw", power + stage.data("minimum out of service", relief), units, lower="min_mw")
+    stage.bound("thermal_mw", power + outage, units, upper="capacity_mw")
+    return power, stage.quantity(units, "capacity_mw") - outage, np.ones(power.shape)
 
 
 def _add_segments(units: Sequence[Thermal], power: cp.Expression, stage: StageBuilder) -> cp.Expression | float:

@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from adp.power.core.builder import StageBuilder, constants
+from adp.power.core.builder import StageBuilder, constants, having, require_within
 from markov.door import inside
 from markov.errors import InputError
 
@@ -23,9 +23,18 @@ def has_ramps(unit: Any) -> bool:
     )
 
 
-def _limit(units: Sequence[Any], name: str) -> np.ndarray:
+def limit_of(units: Sequence[Any], name: str) -> np.ndarray:
     """(n_units, 1), infinite where the field is not set."""
     return np.array([[np.inf if getattr(unit, name) is None else getattr(unit, name)] for unit in units])
+
+
+def output_range(units: Sequence[Any], stage: StageBuilder) -> tuple[np.ndarray, np.ndarray]:
+    """Twice (n_stages, n_units, n_blocks): the least and the most output when on, after outages."""
+    for row in having(units, "outage_mw"):
+        require_within(stage, units[row], "outage_mw", "capacity_mw")
+    outage, least = stage.numbers(units, "outage_mw"), stage.numbers(units, "min_mw")
+    most = np.maximum(stage.numbers(units, "capacity_mw") - outage, 0)
+    return np.where(outage > 0, np.minimum(least, most), least), most
 
 
 def _commitment(units: Sequence[Any], stage: StageBuilder) -> np.ndarray:
@@ -47,15 +56,15 @@ def _between(
 def committed(units: Sequence[Any], stage: StageBuilder) -> Parts:
     """Plants with a given commitment and no ramp limit."""
     on, power = _commitment(units, stage), cp.Variable((len(units), len(stage.hours)))
-    most = on * stage.numbers(units, "capacity_mw")
-    _between(stage, "committed_mw", units, power, on * stage.numbers(units, "min_mw"), most)
+    least, most = (on * own for own in output_range(units, stage))
+    _between(stage, "committed_mw", units, power, least, most)
     return power, stage.data("most committed_mw", most), stage.data("commitment", on)
 
 
 def ramped(units: Sequence[Any], stage: StageBuilder) -> Parts:
     """Plants with ramp limits, under a given commitment."""
     on, capacity = _commitment(units, stage), stage.numbers(units, "capacity_mw")
-    in_time = [np.hstack(list(array)) for array in (on, on * stage.numbers(units, "min_mw"), on * capacity)]
+    in_time = [np.hstack(list(array)) for array in (on, *(on * own for own in output_range(units, stage)))]
     limits = _ramp_limits(units, stage.horizon.block_hours.ravel(), capacity.max(axis=(0, 2))[:, None], *in_time)
     lower, upper, fall, rise = (np.stack(np.split(array, len(on), axis=1)) for array in limits)
     power, before = inside(stage).carried(stage.state("output_mw", units, constants(units, "initial_mw")))
@@ -75,9 +84,14 @@ def _ramp_limits(
     """
     initial = constants(units, "initial_mw")
     is_given = np.array([unit.initial_mw is not None for unit in units])
-    was_on = np.hstack([initial > 0, on[:, :-1] > 0])
-    rise = np.where(was_on, _limit(units, "ramp_up_mw_per_h") * hours, _limit(units, "start_up_mw"))
-    fall = np.where(on > 0, _limit(units, "ramp_down_mw_per_h") * hours, _limit(units, "shut_down_mw"))
+    # A plant that is never off is on at the start too, even at no output, unless it has a limit on starting.
+    is_running = [
+        unit.committed is None and unit.start_up_mw is None if unit.initial_on is None else unit.initial_on
+        for unit in units
+    ]
+    was_on = np.column_stack([(initial[:, 0] > 0) | is_running, on[:, :-1] > 0])
+    rise = np.where(was_on, limit_of(units, "ramp_up_mw_per_h") * hours, limit_of(units, "start_up_mw"))
+    fall = np.where(on > 0, limit_of(units, "ramp_down_mw_per_h") * hours, limit_of(units, "shut_down_mw"))
     rise[~is_given, 0] = np.inf
     rise, fall = np.minimum(rise, size), np.minimum(fall, np.maximum(size, initial))
     for time in reversed(range(len(hours) - 1)):
@@ -91,38 +105,3 @@ def _ramp_limits(
             "raise its ramps, start_up_mw or shut_down_mw, or change initial_mw"
         )
     return np.minimum(lower, upper), upper, fall, rise
-
-
-def free_commitment(units: Sequence[Any], stage: StageBuilder) -> Parts:
-    """Plants whose commitment, the output "on", is to be chosen. It is relaxed here, and `day_ahead` makes it whole."""
-    initial = constants(units, "initial_mw")
-    capacity = stage.numbers(units, "capacity_mw")
-    on, was_on = inside(stage).carried(stage.state("last on", units, initial > 0))
-    power, before = inside(stage).carried(stage.state("last output_mw", units, initial))
-    most = cp.multiply(stage.data("capacity to commit", capacity), on)
-    least = cp.multiply(stage.data("minimum to commit", stage.numbers(units, "min_mw")), on)
-    # Where no initial output is given, the first block is free of start costs and ramps.
-    is_linked = np.ones(capacity.shape)
-    is_linked[0, :, 0] = [unit.initial_mw is not None for unit in units]
-    size = capacity.max(axis=(0, 2))[:, None] + 0 * stage.hours
-    loose = stage.data("unlinked", 1 - is_linked)
-    rise, fall = (
-        np.minimum(_limit(units, name) * stage.hours, size) for name in ("ramp_up_mw_per_h", "ramp_down_mw_per_h")
-    )
-    first, last = (np.minimum(_limit(units, name), size) for name in ("start_up_mw", "shut_down_mw"))
-    started = stage.variable("started", units)
-    constraints = {
-        "on lower bound": on >= 0,
-        "on upper bound": on <= 1,
-        "least when on": power >= least,
-        "most when on": power <= most,
-        "start": started >= on - was_on - loose,
-        "ramp up": power - before
-        <= cp.multiply(rise, was_on) + cp.multiply(first, 1 - was_on) + cp.multiply(size, loose),
-        "ramp down": before - power <= cp.multiply(fall, on) + cp.multiply(last, 1 - on),
-    }
-    for name, constraint in constraints.items():
-        stage.constrain(name, constraint, units)
-    stage.output("on", on, units)
-    stage.add_cost(stage.scaled(constants(units, "start_cost"), started))
-    return power, most, on

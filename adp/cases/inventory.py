@@ -1,0 +1,43 @@
+"""What was understood of each data file, for a user to check."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from adp.formats.tables.series import read_series
+from adp.power.core.series import Series, read
+from adp.power.sources.inflows import Inflows
+from adp.power.system import System
+
+
+def described(frame: pd.DataFrame, file: object, use: str = "") -> list[dict[str, Any]]:
+    """One row for each column of a frame from `read_series`."""
+
+    def time(row: int) -> str:
+        keys = zip(frame.index.names, frame.index[row]) if frame.index.names[0] else [("row", row % len(frame) + 1)]
+        return " ".join(str(own).removesuffix(" 00:00:00") if name == "date" else f"{name} {own}" for name, own in keys)
+
+    common = {"file": Path(str(file)).name} | ({"for": use} if use else {})
+    return [
+        common
+        | {"column": name, "unit": frame.attrs["units"].get(name, ""), "from": time(0), "to": time(-1)}
+        | {"values": int(own.count()), "mean": float(own.mean())}
+        for name, own in frame.items()
+    ]
+
+
+def inventory(system: System) -> tuple[list[dict[str, Any]], list[str]]:
+    """`described` for all that the system reads, and the readers' notes."""
+    frames = [
+        (read(value), value.file, f"{unit.name}.{field}")
+        for unit in system.components
+        for field, value in unit
+        if isinstance(value, Series) and value.file
+    ]
+    for own in (own for own in system.components if isinstance(own, Inflows) and own.file):
+        frames.append(
+            (read_series(str(own.file), own.columns, decimal=own.decimal, day_first=own.day_first), own.file, own.name)
+        )
+    notes = dict.fromkeys(note for frame, *_ in frames for note in frame.attrs["notes"])  # type: ignore[union-attr]
+    return [row for own in frames for row in described(*own)], list(notes)  # type: ignore[arg-type]

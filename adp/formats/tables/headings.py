@@ -1,0 +1,60 @@
+"""What a column's heading and cells say it is: a time, an identifier, a flag, or values in some unit."""
+
+import re
+
+from adp.formats.tables.cells import fold, is_value
+
+KEY_HEADINGS = {
+    "path": "path scenario escenario cenario",
+    "date": "date datetime time timestamp fecha data snapshot",
+    "year": "year yr yyyy ano anio anho cronica",
+    "month": "month mnth mes",
+    "week": "week wk semana estacion",
+    "day": "day dy dd dia",
+    "period": "period periodo stage etapa paso",
+    "hour": "hour hr hora block",
+}
+_KEYS = {heading: key for key, headings in KEY_HEADINGS.items() for heading in headings.split()}
+INDEX_HEADINGS = ("", "index", "unnamed: 0", "id", "#", "row", "no", "no.", "//")
+_PLACES = "site|station|gauge|gage|zone|node|area|region|basin|catchment|agency|location|posto|estacao|usina|sitio"
+_IDENTIFIER = re.compile(rf"({_PLACES})([ _.]?(no|nr|id|code|number|name|num)\.?)?|(.*[ _])?(id|code|codigo)|cod[ _].*")
+_FLAG = re.compile(
+    r"(.*[ _.])?(flags?|cd|qc|qa|quality|qualifiers?|status|symbol|grade|approval)([ _](code|flag|level))?"
+)
+_UNITS = {
+    "m³/s": r"m3/s|m\^3/s|m3 ?s-1|cumecs?|cms",
+    "ft³/s": r"ft3/s|ft\^3/s|cfs|cusecs?",
+    **{own: own.lower() for own in ("MW", "MWh", "GWh", "mm/day", "l/s")},
+    "hm³": "hm3",
+}
+
+
+def key_of(heading: str) -> str | None:
+    return _KEYS.get(fold(heading).lstrip("#/ "))
+
+
+def is_flag(heading: str, cells: list[str]) -> bool:
+    return bool(_FLAG.fullmatch(fold(heading))) and (len(set(cells)) <= 20 or not any("." in own for own in cells))
+
+
+def is_identifier(heading: str, cells: list[str]) -> bool:
+    """Words, or whole numbers that are headed as names or padded with zeros as no amount is."""
+    distinct = set(cells)
+    if not any(own and is_value(own) for own in distinct) and any(own[:1].isalpha() for own in distinct):
+        return True
+    is_padded = (
+        len(distinct) <= len(cells) // 2
+        and all(re.fullmatch(r"0[0-9]{4,}", own) for own in distinct)
+        and any(map(int, distinct))
+    )
+    return is_padded or (
+        bool(_IDENTIFIER.fullmatch(fold(heading))) and not any(re.search(r"\d[.,]\d", own) for own in distinct)
+    )
+
+
+def unit_of(heading: str, below: str = "") -> str:
+    """The unit in the heading's brackets or at its end, or in the line `below` it; or nothing."""
+    bracketed = re.search(r"[(\[]([^()\[\]]+)[)\]]\s*$", heading)
+    stated = below.strip("()[] -") or (bracketed[1] if bracketed else "")
+    text = fold(stated or re.split(r"[ _]", heading)[-1]).replace("m3s", "m3/s")
+    return next((unit for unit, pattern in _UNITS.items() if re.fullmatch(pattern, text)), stated)

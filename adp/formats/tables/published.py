@@ -1,0 +1,100 @@
+"""Layouts that agencies publish, and that no general rule would find."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from markov.errors import InputError
+from markov.handed import PathLike
+
+Row = tuple[int, list[str]]
+
+_RDB_TYPES = re.compile(r"(?m)^\d*[sdn](\t\d*[sdn])+\s*$")
+_RDB_SERIES = re.compile(r"\d+_(\d{5})(_\d{5})?")
+_RDB_UNITS = {"00060": "ft³/s", "72137": "ft³/s", "00065": "ft", "30208": "m³/s", "00010": "°C"}
+_RDB_NAMES = {"year_nu": "year", "month_nu": "month", "day_nu": "day", "peak_dt": "date"}
+_INTERVAL = re.compile(
+    r"(\d{2})[./](\d{2})[./](\d{4}) (\d{2}:\d{2})(?::\d{2})?(?: \(\w+\))?"
+    r" - \d{2}[./]\d{2}[./]\d{4} \d{2}:\d{2}(?::\d{2})?(?: \(\w+\))?"
+)
+_NEWAVE_FIRST_YEAR, _NEWAVE_STATIONS = 1931, (320, 600)
+
+
+def is_rdb(text: str) -> bool:
+    return _RDB_TYPES.search(text[:200_000]) is not None
+
+
+def rdb_rows(text: str) -> list[Row]:
+    """USGS's RDB as a plain table. Each site's block has its own header, and a word stands for a missing value."""
+    lines = [(line, row) for line, row in enumerate(text.split("\n"), 1) if row.strip() and not row.startswith("#")]
+    blocks = [place - 1 for place, (_, row) in enumerate(lines) if _RDB_TYPES.match(row)]
+    if not any(_RDB_SERIES.fullmatch(own) for own in lines[blocks[0]][1].split("\t")):
+        rows = [(line, row.split("\t")) for line, row in lines if not _RDB_TYPES.match(row)]
+        return [(rows[0][0], [_RDB_NAMES.get(own, own) for own in rows[0][1]]), *rows[1:]]
+    cells: dict[str, tuple[int, dict[str, str]]] = {}
+    for first, end in zip(blocks, [*blocks[1:], len(lines)]):
+        for line, when, name, cell in _rdb_cells(lines[first][1].split("\t"), lines[first + 2 : end]):
+            cells.setdefault(when, (line, {}))[1][name] = cell
+    names = list(dict.fromkeys(name for _, own in cells.values() for name in own))
+    body = [(line, [when, *(own.get(name, "NA") for name in names)]) for when, (line, own) in cells.items()]
+    return [(lines[blocks[0]][0], ["date", *names]), *body]
+
+
+def _rdb_cells(headings: list[str], lines: list[tuple[int, str]]) -> Iterator[tuple[int, str, str, str]]:
+    series = {own: _RDB_UNITS.get(match[1]) for own in headings if (match := _RDB_SERIES.fullmatch(own))}
+    for line, row in lines:
+        cells = dict(zip(headings, map(str.strip, row.split("\t"))))
+        for heading, unit in series.items():
+            cell, name = cells.get(heading, ""), f"{cells.get('site_no', '')} {heading}" + f" [{unit}]" * bool(unit)
+            yield line, cells.get("datetime", ""), name.strip(), cell if re.search(r"\d", cell) else "NA"
+
+
+def without_intervals(text: str) -> tuple[str, bool]:
+    """ENTSO-E's "01.02.2021 00:00 - 01.02.2021 01:00" as its start; and whether there were any."""
+    text, count = _INTERVAL.subn(r"\3-\2-\1 \4", text)
+    return text, count > 0
+
+
+def is_newave(content: bytes, path: PathLike) -> bool:
+    return "vazoes" in Path(path).name.lower() and Path(path).suffix.lower() != ".xlsx" and b"\0\0" in content[:4000]
+
+
+def newave_rows(content: bytes, path: PathLike) -> list[Row]:
+    """vazoes.dat: for each month from January 1931, the flows of 320 or 600 stations as 32-bit whole numbers."""
+    flows = np.frombuffer(content[: len(content) // 4 * 4], "<i4")
+    fitting = [count for count in _NEWAVE_STATIONS if len(content) % (4 * 12 * count) == 0]
+    if not fitting:
+        raise InputError(f"{path} has {len(content):,} bytes, which is no whole number of years of 320 or 600 stations")
+    # Where both would fit, only the right width keeps the unused stations at zero throughout.
+    tables = [flows.reshape(-1, count) for count in fitting]
+    table = max(tables, key=lambda own: (~own.any(axis=0)).mean())
+    if len(tables) > 1 and table.any(axis=0).all():
+        raise InputError(f"{path} may hold 320 or 600 stations, and nothing in it tells which; export it as text")
+    used, filled = np.flatnonzero(table.any(axis=0)), np.flatnonzero(table.any(axis=1))
+    header = ["year", "month", *(f"{station + 1} [m³/s]" for station in used)]
+    body = [
+        (month + 1, [str(_NEWAVE_FIRST_YEAR + month // 12), str(month % 12 + 1), *map(str, table[month, used])])
+        for month in range(filled.max(initial=-1) + 1)
+    ]
+    return [(0, header), *body]
+
+
+def camels_header(columns: list[list[str]]) -> list[str] | None:
+    """Headings for a table without any whose date is in three columns. In CAMELS, a gauge's number comes first."""
+
+    def holds(position: int, least: int, most: int) -> bool:
+        return all(own.isdecimal() and len(own) <= 4 and least <= int(own) <= most for own in columns[position])
+
+    for first in range(min(len(columns) - 3, 2)):
+        if (
+            holds(first, 1700, 2300)
+            and holds(first + 1, 1, 12)
+            and holds(first + 2, 1, 31)
+            and len(set(columns[first + 2])) >= 28
+        ):
+            rest = [str(position + 1) for position in range(first + 3, len(columns))]
+            is_camels = first == 1 and len(rest) == 2 and all(len(own) == 8 for own in set(columns[0]))
+            return [*["site"] * first, "year", "month", "day", *(["5 [ft³/s]", "flag"] if is_camels else rest)]
+    return None

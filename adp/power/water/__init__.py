@@ -1,0 +1,1 @@
+"""Rivers: their parts, how those connect, and the balance of their water."""

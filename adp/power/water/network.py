@@ -1,0 +1,76 @@
+"""How the parts of the rivers connect."""
+
+import graphlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from adp.power.core.component import blaming_field
+from markov.errors import InputError, unknown
+
+_OWN_OUTLET = ("max_spill_m3s", "spill_cost_per_hm3", "min_outflow_m3s", "max_outflow_m3s", "travel_hours")
+
+
+class Network:
+    """The parts by role.
+
+    Attributes
+    ----------
+    places
+        Those with a balance of water: all but canals, pumps, and plants with an intake.
+    outlets
+        Those with a spillway: all plants, and the junctions and reservoirs that nothing else drains.
+    """
+
+    def __init__(self, units: Sequence[Any]) -> None:
+        self.plants, self.canals, self.pumps = (
+            [own for own in units if own.role == role] for role in ("plant", "canal", "pump")
+        )
+        self.places = [own for own in units if getattr(own, "intake", None) is None]
+        self.index = {own.name: row for row, own in enumerate(self.places)}
+        for unit in units:
+            for field in ("intake", "downstream", "spill_to", "outlet"):
+                if (name := getattr(unit, field, None)) not in (None, *self.index):
+                    with blaming_field(unit, f"{field} = {name!r}"):
+                        raise InputError(unknown("hydro plant, reservoir or junction", name, self.index))
+            if getattr(unit, "travel_hours", 0) and unit.downstream is None:
+                raise InputError(f"{unit.section} {unit.name!r}: travel_hours needs a place `downstream`")
+        drained = {self.start(own) for own in units if getattr(own, "intake", None)}
+        closed = [own for own in self.places if own.role == "place" and own.name in drained and own.downstream is None]
+        for unit, field in (
+            (unit, field) for unit in closed for field in _OWN_OUTLET if field in unit.model_fields_set
+        ):
+            raise InputError(f"{unit.section} {unit.name!r}: {field} is for its own outflow; give it a `downstream`")
+        shut = {own.name for own in closed}
+        self.outlets = [own for own in units if own.role in ("place", "plant") and own.name not in shut]
+
+    def start(self, unit: Any) -> str:
+        """The place that it draws from."""
+        return getattr(unit, "intake", None) or unit.name
+
+    def has_storage(self, name: str) -> bool:
+        return getattr(self.places[self.index[name]], "storage_hm3", None) is not None
+
+    def into(self, names: Sequence[str | None], shares: Any = 1.0) -> sparse.csr_array:
+        """(n_places, len(names)), which adds each of some flows to its place, or to none."""
+        rows, shares = np.array([self.index.get(name, -1) for name in names]), np.broadcast_to(shares, len(names))
+        used = np.flatnonzero((rows >= 0) & (shares != 0))
+        return sparse.csr_array((shares[used], (rows[used], used)), shape=(len(self.places), len(names)))
+
+    def worth(self, productivity: dict[str, float]) -> dict[str | None, float]:
+        """For each place, the MW that 1 m³/s yields on its best way down. `productivity` is that of each plant."""
+        ways: dict[str, list[tuple[str | None, float]]] = {name: [] for name in self.index}
+        for unit in (*self.outlets, *self.canals):
+            ways[self.start(unit)].append((unit.downstream, productivity.get(unit.name, 0.0)))
+            ways[self.start(unit)] += [(unit.spill_to, 0.0)] if getattr(unit, "spill_to", None) else []
+        below = {name: [end for end, _ in own if end] for name, own in ways.items()}
+        found: dict[str | None, float] = {None: 0.0}
+        try:
+            for name in graphlib.TopologicalSorter(below).static_order():
+                found[name] = max((gain + found[end] for end, gain in ways[name]), default=0.0)
+        except graphlib.CycleError as error:
+            loop = " > ".join(error.args[1][::-1])
+            raise InputError(f"the river loops: {loop}; correct a `downstream`, or make one step a pump") from None
+        return found

@@ -1,0 +1,91 @@
+"""From the turbined flow to power."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from adp.power.core.builder import StageBuilder, having, placement
+from adp.power.core.component import blaming_field
+from adp.power.water.head import PowerFit, fit_power
+from adp.power.water.network import Network
+from markov.door import inside
+from markov.errors import InputError
+
+
+def power_fits(network: Network, stage: StageBuilder) -> dict[str, PowerFit]:
+    """For the plants whose power depends on their head. A note gives each fit's error."""
+    ledger, fits = inside(stage), {}
+    for plant in (own for own in network.plants if own.power_points is not None or own.head_m is not None):
+        place, levels = network.places[network.index[network.start(plant)]], (0.0, 0.0)
+        if network.has_storage(place.name):
+            levels = ledger.known(place, "min_storage_hm3").min(), ledger.known(place, "storage_hm3").max()
+        with blaming_field(plant, "its power"):
+            fits[plant.name] = fit = fit_power(plant, ledger.known(plant, "turbine_m3s").max(), levels)
+        ledger.shared.notes.append(
+            f"The power of {plant.name} is fitted by {len(fit.planes)} planes, which miss it by {fit.mean_error:.1%} "
+            f"of its most on average, and by {fit.worst_error:.1%} at worst."
+        )
+    return fits
+
+
+def productivity(plant: Any, fits: dict[str, PowerFit]) -> float:
+    """MW for each m³/s; the mean, if that varies."""
+    if plant.name in fits:
+        return fits[plant.name].mw_per_m3s
+    return plant.mw_per_m3s if plant.mw_per_m3s is not None else plant.capacity_mw / plant.turbine_m3s
+
+
+def add_turbines(
+    network: Network, stage: StageBuilder, fits: dict[str, PowerFit], levels: dict[str, Any]
+) -> cp.Variable:
+    """The turbined flows (n_plants, n_blocks). `levels` is each reservoir's mean storage over the stage."""
+    plants, turbined = network.plants, stage.variable("turbined_m3s", network.plants)
+    stage.bound("turbined_m3s", turbined, plants, "min_turbine_m3s", "turbine_m3s")
+    rates = np.array([0.0 if own.name in fits else productivity(own, fits) for own in plants])
+    power, most = stage.scaled(rates, turbined), stage.scaled(rates, stage.quantity(plants, "turbine_m3s"))
+    if rows := [row for row, own in enumerate(plants) if own.name in fits]:
+        curved = [
+            _under_planes(plants[row], fits, turbined[row], levels.get(network.start(plants[row]), 0.0), stage)
+            for row in rows
+        ]
+        power, most = (
+            own + placement(rows, len(plants)) @ cp.vstack(part) for own, part in zip((power, most), zip(*curved))
+        )
+    if rows := having(plants, "outage_mw"):
+        _require_within(stage, [plants[row] for row in rows], fits)
+        most = most - stage.quantity(plants, "outage_mw")
+        stage.constrain("hydro_mw upper bound", power[rows] <= most[rows], [plants[row] for row in rows])
+    stage.output("hydro_mw", power, plants)
+    stage.inject(plants, power)
+    inside(stage).offer("production", plants, power)
+    inside(stage).offer("headroom", plants, most - power)
+    return turbined
+
+
+def _capacity(plant: Any, fits: dict[str, PowerFit], stage: StageBuilder) -> np.ndarray:
+    """(n_stages, n_blocks) in MW, when the reservoir is full."""
+    flows = inside(stage).known(plant, "turbine_m3s")
+    if plant.name not in fits:
+        return productivity(plant, fits) * flows
+    return 0 * flows + (fits[plant.name].most_mw if plant.capacity_mw is None else plant.capacity_mw)
+
+
+def _require_within(stage: StageBuilder, plants: Sequence[Any], fits: dict[str, PowerFit]) -> None:
+    for plant in plants:
+        outage, capacity = inside(stage).known(plant, "outage_mw"), _capacity(plant, fits, stage)
+        for place in map(tuple, np.argwhere(outage > capacity * (1 + 1e-9))[:1]):
+            raise InputError(f"hydro {plant.name!r}: outage_mw = {outage[place]:g} is above its {capacity[place]:g} MW")
+
+
+def _under_planes(
+    plant: Any, fits: dict[str, PowerFit], flow: Any, level: Any, stage: StageBuilder
+) -> tuple[Any, np.ndarray]:
+    """The power (n_blocks,), and the most that it can be."""
+    planes, power = fits[plant.name].planes, cp.Variable(len(stage.hours), nonneg=True)
+    rows = [power - by_flow * flow - by_level * level - constant for by_flow, by_level, constant in planes]
+    stage.constrain(f"head of {plant.name}", cp.vstack(rows) <= 0)
+    most = _capacity(plant, fits, stage)[0]
+    stage.constrain(f"{plant.name} power upper bound", power <= most)
+    return power, most
