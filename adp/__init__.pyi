@@ -13,6 +13,7 @@ from ._learning import cluster_paths as cluster_paths
 from ._lower import AVaR as AVaR
 from ._lower import BoundStalling as BoundStalling
 from ._lower import CertifiedGap as CertifiedGap
+from ._lower import ChiSquared as ChiSquared
 from ._lower import ConvergenceWarning as ConvergenceWarning
 from ._lower import Cuts as Cuts
 from ._lower import Decision as Decision
@@ -44,6 +45,7 @@ from ._lower import Status as Status
 from ._lower import StoppingRule as StoppingRule
 from ._lower import Training as Training
 from ._lower import ValueFunction as ValueFunction
+from ._lower import Wasserstein as Wasserstein
 from ._lower import WorstCase as WorstCase
 from ._lower import estimate_cost as estimate_cost
 from ._lower import from_function as from_function

@@ -11,7 +11,7 @@ from markov.graphs.graph import Graph
 from markov.graphs.outcomes import Node, Outcomes
 from markov.graphs.paths import Paths
 from markov.graphs.products import product
-from markov.graphs.risk import AVaR, Entropic, Expectation, RiskMeasure, WorstCase
+from markov.graphs.risk import AVaR, ChiSquared, Entropic, Expectation, RiskMeasure, Wasserstein, WorstCase
 from markov.records.record import Record
 from policies.classes.cuts.stopping import BoundStalling, CertifiedGap, PereiraPinto, Progress, StoppingRule
 from policies.classes.train import train

@@ -18,14 +18,13 @@ CLASSES = ("cuts", "quadratic", "neural", "tuned", "grid", "rule", "lookahead", 
 
 
 def rule_curve(stage, states, observed):
-    """Keep Bonete near a curve that is highest before the dry summer, releasing less the further it is below."""
-    curve_hm3 = 5000 + 1000 * np.cos(2 * np.pi * (stage - 40) / 52)
-    level_hm3, arriving_hm3 = states[:, 0], 0.6048 * observed["inflow"][:, 0]
-    share = np.clip(level_hm3 / curve_hm3, 0.5, 1.0)
-    # The lower dams carry the load alone while the Uruguay river is high.
-    share *= np.clip((6000 - observed["inflow"][:, 2]) / 3000, 0, 1)
-    released_hm3 = 0.6048 * 680 * share
-    return {"storage_hm3[bonete]": level_hm3 + arriving_hm3 - released_hm3}
+    """Fire the large cheap plant by how far the lakes and their inflows are below a curve that peaks before summer."""
+    # MWh for each hm³, through all the dams below.
+    stored_gwh = states @ [167, 104, 67, 62] / 1000
+    coming_gwh = 4 * 0.6048 * observed["inflow"] @ [167, 67, 62] / 1000
+    curve_gwh = 1300 + 250 * np.cos(2 * np.pi * (stage - 44) / 52)
+    share = np.clip((curve_gwh - stored_gwh - coming_gwh) / 700, 0, 1)
+    return {"thermal_mw[step 2,0]": 532 * share}
 
 
 class ForBaselines(VecEnv):

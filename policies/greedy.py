@@ -9,6 +9,7 @@ from fitting.planes import Planes
 from markov.door import inside
 from markov.errors import InputError, unknown
 from markov.graphs.outcomes import field_slices
+from policies.feasibility.search import viable
 from policies.policy import Policy
 from policies.problem.base import BaseProblem
 from policies.problem.compiled import Compiled
@@ -38,6 +39,7 @@ def as_stack(compiled: Compiled, values: Values) -> ValueFunction:
 
 def greedy(problem: BaseProblem, values: Values, *, name: str = "greedy", backend: str = "auto") -> Policy:
     """The policy that minimises each stage's cost plus `values`: a list or stack by node, or another policy's."""
+    problem = viable(problem)
     stack = as_stack(inside(problem), values)
     choose_backend(inside(problem).program, stack, backend)
     return Policy(problem, name, Training(), Greedy(inside(problem).program, stack, backend))

@@ -174,8 +174,9 @@ class Policy:
                 raise InputError(
                     f"the state must give exactly {definition.states} (names and shapes), not {state!r:.200}"
                 )
-            state = np.concatenate([arrays[name].ravel() for name in parts])
+            state = np.concatenate([[], *(arrays[name].ravel() for name in parts)])
         vector = np.atleast_1d(definition.initial if state is None else finite_array("the state", state))
+        vector = vector.ravel() if [vector.shape] == list(definition.states.values()) else vector
         if vector.shape != definition.initial.shape:
             raise InputError(
                 f"the state has shape {vector.shape}; expected one value for each of {self.problem.state_names}"

@@ -1,6 +1,7 @@
 """Following a policy along paths."""
 
 import dataclasses
+import math
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -103,7 +104,9 @@ def recorded_columns(simulation: Simulation) -> tuple[list[tuple[str, str]], np.
     limits.check_memory(
         "the table of results", 8 * len(columns) * simulation.objectives.size, "record less, or use fewer paths"
     )
-    return columns, np.concatenate([array.reshape(*simulation.objectives.shape, -1) for array in arrays], axis=2)
+    return columns, np.concatenate(
+        [array.reshape(*array.shape[:2], math.prod(array.shape[2:])) for array in arrays], axis=2
+    )
 
 
 def as_paths(problem: BaseProblem, paths: int | Paths, seed: int) -> Paths:

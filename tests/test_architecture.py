@@ -33,6 +33,7 @@ policies/classes
 policies/classes/cuts policies/sweeps
 policies/classes/cuts/passes policies/steering
 policies
+policies/feasibility
 policies/work
 policies/problem
 policies/stage

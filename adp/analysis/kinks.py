@@ -52,7 +52,7 @@ def sampled_slopes(policy: Policy, paths: Paths) -> np.ndarray:
     found = np.zeros((2, len(design)))
     for slopes, sign in zip(found, (-1, 1)):
         try:
-            moved = inside(with_design_vector(policy.problem, design + sign * steps))
+            moved = inside(with_design_vector(policy.problem, design + sign * steps, is_near=True))
             for step in walk(moved, inside(policy).rule, moved.lift(paths)):
                 slopes += step.weights @ design_gradient(moved, step.queries, step.solution) / len(paths)
         except InputError:

@@ -24,6 +24,7 @@ from policies.rollout import Route, follow, route
 from policies.rule import Greedy
 from policies.simulation import as_paths, simulate
 from policies.stage.program.scaled import Program
+from policies.stage.solve import require_derivatives
 from policies.walk import walk
 from policies.work.progress import report
 
@@ -51,6 +52,7 @@ def sensitivities(policy: Policy, paths: int | Paths = 1000, *, seed: int = 0) -
             "sensitivities need design quantities (parameters with a value) and a policy that is greedy on a value "
             f"function, but this is {policy.name!r} with {list(definition.design_shapes)}"
         )
+    require_derivatives(compiled.program)
     is_closed = False
     if not (isinstance(policy.values, Cuts) and training.bound is not None and not training.risk):
         found = _by_rollouts(policy, policy.values, None, chosen)

@@ -40,7 +40,7 @@ def load_case(
     changes
         Other values of fields, by "component.field".
     relax
-        Accept a StochOptFormat model with integer variables, as its continuous relaxation.
+        Make any integer variables continuous.
     """
     if is_sof(case):
         if inflows is not None or changes:
@@ -48,7 +48,8 @@ def load_case(
         return read_sof(case, relax=relax)
     if case_path(case).suffix.lower() != ".toml":
         raise InputError(f"{case} is not a case: expected a built-in name, a .toml file or a .sof.json file")
-    return changed_system(case, inflows, changes).problem()
+    problem = changed_system(case, inflows, changes).problem()
+    return problem.relaxed() if relax else problem
 
 
 def changed_system(case: PathLike, inflows: PathLike | Record | None, changes: Mapping[str, Any] | None) -> System:

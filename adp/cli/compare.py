@@ -37,6 +37,7 @@ def compare(
     out: Annotated[Path | None, Option(metavar="DIR", help="Write a report page, JSON, CSV files and plots.")] = None,
     overwrite: o.Overwrite = False,
     as_json: o.Json = False,
+    risk: o.RiskText = None,
 ) -> None:
     """Train several policies, and compare them on the same paths, beside perfect foresight."""
     from adp.formats.rule_file import names_a_file, read_function
@@ -47,7 +48,11 @@ def compare(
     names = o.listed(policies)
     rules = {name: read_function(name) for name in names if names_a_file(name)}
     options = o.training_options(
-        [name for name in names if name not in rules], extra, iterations=iterations, time_limit=time_limit
+        [name for name in names if name not in rules],
+        extra,
+        iterations=iterations,
+        time_limit=time_limit,
+        risk=o.risk_measure(risk),
     )
     problem = o.load(case, inflows, columns, changes, relax, slack_penalty)
     if sensitivities and not problem.design:

@@ -1,5 +1,6 @@
 """The options that several commands share, and how they are read."""
 
+import dataclasses
 import tomllib
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import adp
-from markov.errors import InputError
+from markov.errors import InputError, unknown
 from policies.classes.table import CLASSES
 
 if TYPE_CHECKING:
@@ -36,6 +37,36 @@ Historical = Annotated[bool, Option("--historical", help="Replay the record's ye
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to share the work with.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing results.")]
+
+
+RiskText = Annotated[
+    str | None,
+    Option(
+        help="expectation, worst-case, entropic:aversion=A, avar:tail_fraction=F,tail_weight=W, "
+        "chi-squared:radius=R or wasserstein:radius=R."
+    ),
+]
+
+
+def risk_measure(text: str | None) -> Any:
+    if text is None:
+        return None
+    measures: dict[str, Any] = {
+        "expectation": adp.Expectation,
+        "worst-case": adp.WorstCase,
+        "entropic": adp.Entropic,
+        "avar": adp.AVaR,
+        "chi-squared": adp.ChiSquared,
+        "wasserstein": adp.Wasserstein,
+    }
+    name, _, fields = text.partition(":")
+    if name not in measures:
+        raise InputError(unknown("risk measure", name, measures))
+    try:
+        return measures[name](**assignments("--risk", fields.split(",") if fields else []))
+    except TypeError:
+        names = [field.name for field in dataclasses.fields(measures[name])]
+        raise InputError(f"--risk {text!r}: {name} takes the numbers {names}, as {name}:NAME=VALUE") from None
 
 
 def assignments(flag: str, items: list[str] | None) -> dict[str, Any]:

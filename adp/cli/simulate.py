@@ -9,6 +9,7 @@ from typer import Option
 import adp
 from adp.cli import options as o
 from adp.cli.terminal import progress_bars, say, say_json
+from markov.door import inside
 from markov.errors import InputError
 
 
@@ -32,6 +33,7 @@ def simulate(
 ) -> None:
     """Replay a saved policy on model paths, on history, or on your own paths."""
     from adp.formats.writing import require_unused
+    from policies.policy import on_problem
 
     files = [out / name for name in ("totals.csv", "stages.csv", "results.json")] if out else []
     require_unused([*files, *([sof_result] if sof_result else [])], overwrite)
@@ -39,7 +41,9 @@ def simulate(
         raise InputError("choose one of --historical and --paths-file; --scheduler is for model paths without --out")
     if sof_result and not case:
         raise InputError("--sof-result needs --case, the .sof.json file that the policy was trained on")
-    policy = adp.load_policy(policy_file, None if case is None else adp.load_case(case, relax=True))
+    policy = adp.load_policy(policy_file)
+    if case is not None:
+        policy = on_problem(policy, adp.load_case(case, relax=not inside(policy.problem).program.is_integer))
     problem = policy.problem
     given = o.history_of(problem) if historical else adp.read_paths(paths_file, problem) if paths_file else None
     with progress_bars():

@@ -1,6 +1,5 @@
 """The command `train`."""
 
-import dataclasses
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,32 +8,8 @@ from typer import Option
 import adp
 from adp.cli import options as o
 from adp.cli.terminal import progress_bars, say, say_json
-from markov.errors import InputError, unknown
+from markov.errors import InputError
 from policies.classes.table import DEFAULT_CLASS, policy_class
-
-RiskText = Annotated[
-    str | None,
-    Option(help="expectation, worst-case, entropic:aversion=A, or avar:tail_fraction=F,tail_weight=W."),
-]
-
-
-def _risk(text: str | None) -> Any:
-    if text is None:
-        return None
-    measures: dict[str, Any] = {
-        "expectation": adp.Expectation,
-        "worst-case": adp.WorstCase,
-        "entropic": adp.Entropic,
-        "avar": adp.AVaR,
-    }
-    name, _, fields = text.partition(":")
-    if name not in measures:
-        raise InputError(unknown("risk measure", name, measures))
-    try:
-        return measures[name](**o.assignments("--risk", fields.split(",") if fields else []))
-    except TypeError:
-        names = [field.name for field in dataclasses.fields(measures[name])]
-        raise InputError(f"--risk {text!r}: {name} takes the numbers {names}, as {name}:NAME=VALUE") from None
 
 
 def train(
@@ -43,7 +18,7 @@ def train(
     iterations: o.Iterations = None,
     time_limit: o.TimeLimit = None,
     gap: Annotated[float | None, Option(help="Stop once the relative gap is certified to be at most this.")] = None,
-    risk: RiskText = None,
+    risk: o.RiskText = None,
     future_bound: Annotated[
         float | None, Option(help="A bound on the future objective, if none can be derived.")
     ] = None,
@@ -73,7 +48,7 @@ def train(
     given = {
         "iterations": iterations,
         "time_limit": time_limit,
-        "risk": _risk(risk),
+        "risk": o.risk_measure(risk),
         "future_bound": future_bound,
         "client": scheduler,
     }

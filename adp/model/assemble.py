@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from adp.model.checks import require_solvable
 from adp.model.compile import as_expression, compile_stage, is_unnamed, named_constraints
 from adp.model.stage import Stage, State
 from markov.door import inside
@@ -21,8 +22,8 @@ def assemble(
     stages: Stages, states: Sequence[State], graph: Graph, data: Mapping[str, ArrayLike], terminal: cp.Expression | None
 ) -> Definition:
     """Compile each distinct stage once."""
-    if not states or len({state.name for state in states}) < len(states):
-        raise InputError(f"give at least one state, each with its own name; got {[state.name for state in states]}")
+    if len({state.name for state in states}) < len(states):
+        raise InputError(f"give each state its own name; got {[state.name for state in states]}")
     if terminal is not None and not inside(graph).is_leaf.any():
         raise InputError("`terminal` values the states after the last stage, and a cyclic graph has none; leave it out")
     by_node = _by_node(stages, graph)
@@ -54,13 +55,14 @@ def assemble(
         models.append(compile_stage(where, stage, states, cost, sources))
         if not inside(graph).is_leaf[nodes].all():
             _check_states_are_set(where, states, [cost, *_own_constraints(stage)])
+    require_solvable("the problem", [model.structure for model in models])
     return Definition(
         graph,
         tuple(models),
         node_model,
         {state.name: state.initial.shape for state in states},
-        np.concatenate([state.initial.ravel() for state in states]),
-        np.concatenate([inside(state).worth.ravel() for state in states]),
+        np.concatenate([[], *(state.initial.ravel() for state in states)]),
+        np.concatenate([[], *(inside(state).worth.ravel() for state in states)]),
         np.hstack([np.empty((graph.n_stages, 0)), *(array.reshape(len(array), -1) for array in arrays.values())]),
         data_shapes,
         np.concatenate([[], *(array.ravel() for array in design.values())]),

@@ -1,29 +1,24 @@
 """Why a CVXPY stage cannot be compiled, and where."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
 
 from markov.errors import InputError
+from policies.stage.program.structure import Part, Structure
 
 
 def check_stage(where: str, objective: cp.Minimize, constraints: Mapping[str, cp.Constraint]) -> None:
-    """Refuse integer variables, and anything not convex or not DPP."""
+    """Refuse anything not convex or not DPP."""
     for name, part in _parts(objective, constraints):
         if not isinstance(part, cp.Minimize | cp.Constraint):
             raise InputError(f"{where}: {name} is {part!r:.60}, not a CVXPY constraint; does it hold a variable?")
         if isinstance(part, cp.FiniteSet):
             raise InputError(
-                f"{where}: {name} holds a value to a finite set, and only convex stages are supported; "
-                "bound it by the set's ends to solve the relaxation"
+                f"{where}: {name} holds a value to a finite set, which is not supported; "
+                "write it as a sum of the set's values times boolean variables that add up to one"
             )
-        for variable in part.variables():
-            if variable.attributes["integer"] or variable.attributes["boolean"]:
-                raise InputError(
-                    f"{where}: variable {variable.name()!r} in {name} is integer, and only convex stages are "
-                    "supported; declare it continuous, with bounds, to solve the relaxation"
-                )
         if not part.is_dcp():
             raise InputError(
                 f"{where}: {name} is not convex by CVXPY's rules, at {_culprit(part, lambda e: e.is_dcp())!s:.200}; "
@@ -36,20 +31,22 @@ def check_stage(where: str, objective: cp.Minimize, constraints: Mapping[str, cp
             )
 
 
+def require_solvable(where: str, structures: Sequence[Structure]) -> None:
+    is_curved = any(own.cones or (own.terms.part == Part.CURVATURE).any() for own in structures)
+    if is_curved and any(own.integers for own in structures):
+        raise InputError(
+            f"{where} has both integer variables and curved terms, which HiGHS cannot solve together; "
+            "write the curves as maxima of affine pieces, or make the integers continuous"
+        )
+
+
 def refuse_cone(where: str, objective: cp.Minimize, constraints: Mapping[str, cp.Constraint]) -> InputError:
-    """The error for a stage that needs more than linear constraints, naming the first part that does."""
+    """The error for a stage that needs a semidefinite cone, naming the first part that does."""
     for name, part in _parts(objective, constraints):
         alone = cp.Problem(part) if part is objective else cp.Problem(cp.Minimize(0), [part])
-        if cones := other_cones(alone.get_problem_data(cp.CLARABEL)[0]["param_prob"]):
-            return InputError(
-                f"{where}: {name}, {part!s:.200}, needs the cone {cones[0]}; only linear constraints and a linear or "
-                "quadratic objective are supported, so approximate it by a maximum of affine pieces"
-            )
-    return InputError(f"{where}: a variable's attributes need a cone; only signs and bounds are supported")
-
-
-def other_cones(compiled: Any) -> list[str]:
-    return [kind for row in compiled.constraints if (kind := type(row).__name__) not in ("Zero", "NonNeg")]
+        if alone.get_problem_data(cp.CLARABEL)[0]["dims"].psd:
+            return InputError(f"{where}: {name}, {part!s:.200}, needs a semidefinite cone, which is not supported")
+    return InputError(f"{where}: a variable is semidefinite, which is not supported")
 
 
 def _parts(objective: cp.Minimize, constraints: Mapping[str, cp.Constraint]) -> list[tuple[str, Any]]:

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from adp.model.checks import check_stage, other_cones, refuse_cone
+from adp.model.checks import check_stage, refuse_cone
 from adp.model.stage import Stage, State
 from markov.door import inside
 from markov.errors import InputError
@@ -50,17 +50,29 @@ def compile_stage(
     # CVXPY renames and reorders variables. Asking it to compile `expression == 0` reveals where each went.
     probes = {name: expression == 0 for name, expression in outputs.items()}
     leaves = [*(state.outgoing for state in states), *(state.incoming for state in states), *stage.here_and_now]
-    markers = [leaf == 0 for leaf in leaves]
-    problem = cp.Problem(objective, [*constraints.values(), *probes.values(), *markers])
-    with _placeholder_values(problem), warnings.catch_warnings(action="ignore"):
-        compiled = problem.get_problem_data(cp.CLARABEL)[0]["param_prob"]
-        if other_cones(compiled):
+    everything = cp.Problem(objective, [*constraints.values(), *probes.values(), *(leaf == 0 for leaf in leaves)])
+    whole = [
+        (own, *_whole_entries(own))
+        for own in everything.variables()
+        if own.attributes["integer"] or own.attributes["boolean"]
+    ]
+    limits = [side for own, _, is_binary in whole if is_binary.any() for side in _binary_limits(own, is_binary)]
+    markers = [leaf == 0 for leaf in [*leaves, *(own for own, *_ in whole)]]
+    with (
+        _continuous([own for own, *_ in whole]),
+        _placeholder_values(everything),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        problem = cp.Problem(objective, [*constraints.values(), *limits, *probes.values(), *markers])
+        if (data := problem.get_problem_data(cp.CLARABEL)[0])["dims"].psd:
             raise refuse_cone(where, objective, constraints)
+    compiled, cones = data["param_prob"], _cone_rows(data["dims"])
     starts = np.cumsum([0, *(row.size for row in compiled.constraints)])
-    rows = {
-        row.id: np.arange(start, start + row.size) for row, start in zip(compiled.constraints, starts, strict=False)
-    }
-    is_inequality = np.concatenate([np.full(c.size, type(c).__name__ == "NonNeg") for c in compiled.constraints])
+    linear = [
+        (row, start) for row, start in zip(compiled.constraints, starts) if type(row).__name__ in ("Zero", "NonNeg")
+    ]
+    rows = {row.id: np.arange(start, start + row.size) for row, start in linear}
+    is_inequality = np.isin(np.arange(starts[-1]), data["dims"].zero + np.arange(data["dims"].nonneg))
     terms = _terms(where, compiled, starts[-1], sources)
 
     def rows_of(constraint: cp.Constraint) -> np.ndarray:
@@ -68,14 +80,16 @@ def compile_stage(
 
     column_of_row = np.zeros(starts[-1], dtype=int)
     column_of_row[terms.row[terms.part == Part.MATRIX]] = terms.column[terms.part == Part.MATRIX]
-    marked = column_of_row[np.concatenate([rows_of(marker).ravel() for marker in markers])]
+    marked = column_of_row[np.concatenate([[], *(rows_of(marker).ravel() for marker in markers)]).astype(int)]
     n_states = sum(state.initial.size for state in states)
     place = np.concatenate([marked[: 2 * n_states], np.setdiff1d(np.arange(compiled.x.size), marked[: 2 * n_states])])
     place = place.argsort()
     terms = terms.renumbered(columns=place)
-    is_probe = np.isin(np.arange(starts[-1]), np.concatenate([rows[c.id] for c in [*probes.values(), *markers]]))
+    is_probe = np.isin(np.arange(starts[-1]), np.concatenate([[], *(rows[c.id] for c in [*probes.values(), *markers])]))
     keep = ~is_probe & ~_is_vacuous(terms, is_inequality)
-    structure = Structure(n_states, compiled.x.size, is_inequality, terms).with_rows(keep)
+    early, listed = np.split(place[marked[2 * n_states :]], [sum(own.size for own in stage.here_and_now)])
+    integers = tuple(listed[np.concatenate([[], *(own.ravel() for _, own, _ in whole)]) > 0].tolist())
+    structure = Structure(n_states, compiled.x.size, is_inequality, terms, integers).with_cones(cones).with_rows(keep)
     if not np.isfinite(structure.terms.weight).all():
         raise InputError(f"{where}: a constant is NaN or infinite; only an inequality's bound may be infinite")
     new_row = np.where(keep, np.cumsum(keep) - 1, -1)
@@ -84,8 +98,46 @@ def compile_stage(
         {name: new_row[rows_of(row)] for name, row in constraints.items() if row.id in rows},
         terms.where(terms.has_row & is_probe[terms.row]),
         {name: rows_of(probe) for name, probe in probes.items()},
-        place[marked[2 * n_states :]],
+        early,
     )
+
+
+def _whole_entries(variable: cp.Variable) -> tuple[np.ndarray, np.ndarray]:
+    """Which entries are whole numbers, and which of those are binary."""
+    masks = np.zeros((2, *variable.shape), dtype=bool)
+    for place, given in enumerate(variable.attributes[name] for name in ("integer", "boolean")):
+        if given:
+            masks[(place,) if given is True else (place, *map(np.asarray, given))] = True
+    return masks.any(axis=0), masks[1]
+
+
+def _binary_limits(variable: cp.Variable, is_binary: np.ndarray) -> list[cp.Constraint]:
+    entries = cp.vec(variable, order="C")[np.flatnonzero(is_binary)]
+    return [entries >= 0, entries <= 1]
+
+
+@contextlib.contextmanager
+def _continuous(variables: Sequence[cp.Variable]) -> Iterator[None]:
+    """CVXPY compiles for a conic solver only what has no integers, so those are marked apart."""
+    before = [dict(own.attributes) for own in variables]
+    try:
+        for own in variables:
+            own.attributes.update(
+                nonneg=own.attributes["nonneg"] or own.attributes["boolean"] is True, integer=False, boolean=False
+            )
+        yield
+    finally:
+        for own, attributes in zip(variables, before):
+            own.attributes.update(attributes)
+
+
+def _cone_rows(sizes: Any) -> list[tuple[str, range, tuple[float, ...]]]:
+    """In CVXPY's order, after the linear rows."""
+    powers = [*((float(own), 1 - float(own)) for own in sizes.p3d), *(tuple(map(float, own)) for own in sizes.pnd)]
+    listed = [("second-order", own, ()) for own in sizes.soc] + [("exponential", 3, ())] * sizes.exp
+    listed += [("power", len(own) + 1, own) for own in powers]  # type: ignore[misc]
+    ends = sizes.zero + sizes.nonneg + np.cumsum([size for _, size, _ in listed], dtype=int)
+    return [(kind, range(end - size, end), own) for (kind, size, own), end in zip(listed, ends)]
 
 
 def _outputs(where: str, stage: Stage, problem: cp.Problem, states: Sequence[State]) -> dict[str, cp.Expression]:

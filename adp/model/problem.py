@@ -25,7 +25,7 @@ class Problem(BaseProblem):
     stages
         One `Stage` for all nodes, a list with one for each stage, or a mapping with one for each node's name.
     states
-        A `State`, or several.
+        A `State`, or a list of any number.
     graph
         The uncertainty. Its random quantities set the CVXPY parameters of the same names.
     data

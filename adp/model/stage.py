@@ -20,7 +20,7 @@ class StateTerms(NamedTuple):
 
 
 class State:
-    """A quantity that one stage hands to the next: a number or a vector.
+    """A quantity that one stage hands to the next: a number, or an array of any shape.
 
     Parameters
     ----------
@@ -31,6 +31,8 @@ class State:
     worth
         How much the myopic policy likes to keep a unit, when that costs nothing. By default one over the range, or
         zero without bounds.
+    integer
+        Whether it takes whole values only. Between the bounds 0 and 1, it is binary.
 
     Attributes
     ----------
@@ -46,13 +48,16 @@ class State:
         upper: ArrayLike | cp.Expression | None = None,
         *,
         worth: ArrayLike | None = None,
+        integer: bool = False,
     ) -> None:
         self.name = name
         self.initial = finite_array(f"the initial value of state {name!r}", initial)
-        if self.initial.ndim > 1 or not self.initial.size:
-            raise InputError(f"state {name!r} must be a number or a vector, not of shape {self.initial.shape}")
+        if not self.initial.size:
+            raise InputError(f"state {name!r} is empty, of shape {self.initial.shape}; leave it out")
+        if integer and (self.initial % 1).any():
+            raise InputError(f"state {name!r} is integer, but starts at {initial!r:.80}")
         self.incoming = cp.Variable(self.initial.shape, name=f"{name} (incoming)")
-        self.outgoing = cp.Variable(self.initial.shape, name=name)
+        self.outgoing = cp.Variable(self.initial.shape, name=name, integer=bool(integer))
         self._inside = StateTerms(self._spread("worth", np.nan if worth is None else worth), {})
         for side, bound, sign in (("lower", lower, -1), ("upper", upper, 1)):
             if bound is not None:
@@ -70,9 +75,9 @@ class State:
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """One stage's decision problem: a linear or convex quadratic objective under linear constraints.
+    """One stage's decision problem: convex, or linear with integer variables.
 
-    Anything that CVXPY reduces to that is accepted, such as `pos`, `maximum`, `abs` and `sum_squares`. Parameters are
+    Anything is accepted that CVXPY reduces to second-order, exponential or power cones. Parameters are
     matched by name: to the graph's random quantities, then to the problem's `data`. Any other needs a value, and is a
     design quantity.
 

@@ -124,7 +124,7 @@ def _fans(kind: str, prefix: str = "") -> Callable[[Comparison, pd.DataFrame], F
 
 
 def _value_curves(comparison: Comparison, stages: pd.DataFrame) -> Figure | None:
-    if not (valued := _valued(comparison)):
+    if not (valued := _valued(comparison)) or not comparison.problem.state_names:
         return None
     table = water_values.along(comparison.simulations[valued[0]], None, 41)
     return None if table.empty else value_curves(table, comparison.problem)
@@ -159,7 +159,7 @@ def _convergence(comparison: Comparison, stages: pd.DataFrame) -> Figure | None:
         axes.plot(
             seconds, amounts / scale_of(comparison).divisor, markersize=4 * (not is_bound), **_looks(comparison)[name]
         )
-        what = "bound" if is_bound else "validation mean"
+        what = "bound" if is_bound else "own estimate" if training.risk else "validation mean"
         axes.set(title=f"{label(name, 20)}: {what}", xlabel="seconds of training", ylabel=_axis_name(comparison))
     return figure
 

@@ -88,6 +88,8 @@ def bound_remarks(comparison: Comparison) -> list[str]:
             remarks.append(
                 f"The bound of {name}, {scale.amount(training.bound)}, is on {training.risk}, not on the mean."
             )
+            if training.gap:
+                remarks[-1] += f" The optimum of that is within {max(training.gap.estimate, 0):.2%} of it."
         elif training.bound is not None:
             remarks.append(
                 f"In the model, no policy can expect to beat {scale.amount(training.bound)}, the bound of {name}."
@@ -98,7 +100,8 @@ def bound_remarks(comparison: Comparison) -> list[str]:
                     f"and at most {max(gap.upper_limit, 0):.2%} with {gap.confidence:.0%} confidence."
                 )
         if training.guarantee is not None:
-            remarks.append(f"In the model, {name} is sure to reach {scale.amount(training.guarantee)} in expectation.")
+            how = f"under {training.risk}" if training.risk else "in expectation"
+            remarks.append(f"In the model, {name} is sure to reach {scale.amount(training.guarantee)} {how}.")
     return remarks
 
 

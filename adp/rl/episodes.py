@@ -9,6 +9,7 @@ from markov.door import inside
 from markov.errors import InputError
 from markov.graphs.outcomes import field_slices, finite_array
 from markov.graphs.paths import ENDED, Paths, Stream
+from policies.feasibility.search import viable
 from policies.problem.base import BaseProblem
 from policies.problem.compiled import Compiled
 from policies.problem.diagnosis import require_solved
@@ -32,7 +33,8 @@ class Interface:
     """
 
     def __init__(self, problem: BaseProblem, ranges: Ranges | None) -> None:
-        self.problem, self.compiled = problem, (compiled := inside(problem))
+        self.problem = viable(problem)
+        self.compiled = compiled = inside(self.problem)
         self.state_range = _state_range(compiled)
         self.steering = Steering(compiled, aims_of(compiled, list(ranges or compiled.original.states)))
         self.lower, self.upper = self._given(ranges) if ranges else self.state_range

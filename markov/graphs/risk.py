@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import rel_entr, softmax
 
 from markov.door import inside
@@ -83,6 +84,74 @@ class Entropic(RiskMeasure):
         return float(rel_entr(weights, probabilities).sum() / self.aversion)
 
 
+def _require_radius(radius: float) -> None:
+    if isinstance(radius, bool) or not 0 <= radius < np.inf:
+        raise InputError(f"radius must be zero or a positive number, not {radius!r}")
+
+
+@dataclass(frozen=True)
+class ChiSquared(RiskMeasure):
+    """The mean under the worst probabilities within the Euclidean distance `radius` of the nominal ones."""
+
+    radius: float
+
+    def __post_init__(self) -> None:
+        _require_radius(self.radius)
+
+    def weights(self, costs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        # The weights move along the centred costs. One that reaches zero stays there, and the rest share its mass.
+        is_kept = np.ones(len(costs), dtype=bool)
+        while True:
+            freed, centred = probabilities[~is_kept], (costs - costs[is_kept].mean()) * is_kept
+            room = max(self.radius**2 - freed @ freed - freed.sum() ** 2 / is_kept.sum(), 0)
+            size = np.linalg.norm(centred) * (np.ptp(costs[is_kept]) > 1e-13 * np.abs(costs).max())
+            weights = (probabilities + freed.sum() / is_kept.sum()) * is_kept + centred * (
+                room**0.5 / size if size else 0
+            )
+            if weights.min() >= 0:
+                return weights / weights.sum()
+            is_kept &= weights >= 0
+
+
+@dataclass(frozen=True)
+class Wasserstein(RiskMeasure):
+    """The mean under the worst distribution that moves probability between outcomes by `radius` on average.
+
+    The distance between two outcomes is the Euclidean one over all the random quantities, in their own units.
+    """
+
+    radius: float
+
+    def __post_init__(self) -> None:
+        _require_radius(self.radius)
+
+    def weights(self, costs: np.ndarray, probabilities: np.ndarray, distances: np.ndarray | None = None) -> np.ndarray:
+        """`distances` is (n, n)."""
+        if distances is None:
+            raise InputError("Wasserstein's weights need the distances between the outcomes")
+
+        def plan(gains: np.ndarray) -> tuple[np.ndarray, float, float]:
+            """Each outcome's mass goes where it gains the most: the weights, their mean cost, and how far it went."""
+            ends = gains.argmax(axis=1)
+            weights = np.bincount(ends, probabilities, len(costs))
+            return weights, weights @ costs, probabilities @ distances[np.arange(len(costs)), ends]
+
+        # At the right price of distance, a plan that goes too far and one that does not are equally good.
+        far, near = (
+            plan(np.where(costs == costs.max(), -distances, -np.inf)),
+            plan(np.where(distances > 0, -np.inf, costs)),
+        )
+        if far[2] <= self.radius:
+            return far[0]
+        for _ in range(200):
+            price = (far[1] - near[1]) / (far[2] - near[2])
+            trial = plan(costs - price * distances)
+            if trial[1] - near[1] - price * (trial[2] - near[2]) <= 1e-13 * np.abs(costs).max():
+                break
+            far, near = (trial, near) if trial[2] > self.radius else (far, trial)
+        return near[0] + (self.radius - near[2]) / (far[2] - near[2]) * (far[0] - near[0])
+
+
 Risk = RiskMeasure | Sequence[RiskMeasure] | None
 
 
@@ -103,7 +172,7 @@ class NestedRisk:
         self.measures = list(risk) if isinstance(risk, Sequence) else [risk] * graph.n_stages
         if len(self.measures) != graph.n_stages or not all(isinstance(own, RiskMeasure) for own in self.measures):
             raise InputError(f"risk must be a RiskMeasure, or a list of {graph.n_stages} of them, not {risk!r:.200}")
-        self.outcome_stage = graph.stages[inside(graph).owners]
+        self.values, self.outcome_stage = graph.values, graph.stages[inside(graph).owners]
         self.is_neutral = all(own == Expectation() for own in self.measures)
 
     def __str__(self) -> str:
@@ -119,7 +188,9 @@ class NestedRisk:
         for row, chances in enumerate(branching.weights):
             possible = np.flatnonzero(chances)
             measure = self.measures[self.outcome_stage[branching.outcomes[possible[0]]]]
-            own = np.asarray(measure.weights(costs[possible], chances[possible]), dtype=float)
+            values = self.values[branching.outcomes[possible]] if isinstance(measure, Wasserstein) else None
+            distances = () if values is None else (cdist(values, values),)
+            own = np.asarray(measure.weights(costs[possible], chances[possible], *distances), dtype=float)
             if own.shape != possible.shape or not (own.min() > -1e-12 and abs(own.sum() - 1) < 1e-8):
                 raise InputError(f"{measure!r} returned {own!r:.200}; expected {len(possible)} weights that sum to 1")
             weights[row, possible] = own

@@ -9,7 +9,6 @@ from scipy import sparse
 from fitting.family import ValueFunction
 from markov.door import inside
 from markov.errors import require_count
-from markov.graphs.graph import Graph
 from policies.greedy import Values, as_stack, keeping_values
 from policies.policy import Policy
 from policies.policy_class import PolicyClass
@@ -18,7 +17,6 @@ from policies.problem.compiled import Compiled
 from policies.problem.hedging import first_stage, node_by_node
 from policies.stage.in_numpy import solve_all
 from policies.stage.program.chain import chained
-from policies.stage.program.scaled import Program
 from policies.stage.queries.answers import Queries
 from policies.stage.solve import Solution
 from policies.work.record import Training
@@ -40,20 +38,17 @@ class Forecast(NamedTuple):
 class Lookahead:
     """Plans `horizon` steps past the current one, and ends on the value of the likeliest node there.
 
-    `node_structure` is (n_nodes,) and `node_parameters` (n_nodes, n_parameters), the mean over a node's outcomes.
+    `node_parameters` is (n_nodes, n_parameters), the mean over a node's outcomes.
     `tie_slopes` (n_states,) faintly reward what the first step keeps, or it might spill what it expects to regain.
     """
 
     kind: ClassVar[str] = "lookahead"
 
-    program: Program
+    compiled: Compiled
     values: ValueFunction
     horizon: int
-    graph: Graph
-    node_structure: np.ndarray
     node_parameters: np.ndarray
     tie_slopes: tuple[float, ...]
-    n_stage_nodes: int
 
     @classmethod
     def of(cls, compiled: Compiled, values: ValueFunction, horizon: int) -> Self:
@@ -62,16 +57,7 @@ class Lookahead:
         graph = compiled.graph
         parameters = compiled.parameters(np.arange(graph.n_nodes), compiled.topology.node_means())
         steps, tie_slopes = min(horizon, graph.n_steps), tuple(keeping_values(compiled).slopes[0, :, 0].tolist())
-        return cls(
-            compiled.program,
-            values,
-            steps,
-            graph,
-            compiled.structure,
-            parameters,
-            tie_slopes,
-            compiled.original.graph.n_nodes,
-        )
+        return cls(compiled, values, steps, parameters, tie_slopes)
 
     def saved(self) -> dict[str, Any]:
         return {"horizon": self.horizon}
@@ -81,21 +67,22 @@ class Lookahead:
         return cls.of(compiled, values, saved["horizon"])
 
     def forecast(self, node: int) -> Forecast:
-        chances = sparse.csr_array(([1.0], ([0], [node])), shape=(1, self.graph.n_nodes + 1))
+        chances = sparse.csr_array(([1.0], ([0], [node])), shape=(1, self.compiled.graph.n_nodes + 1))
         nodes, weights, parameters = [node], [1.0], [np.empty(0)]
+        origins = self.compiled.origin[self.compiled.structure]
         # A decision node is not a stage of its own: its plan always takes in the stage that follows.
-        for _ in range(self.horizon + (node >= self.n_stage_nodes)):
-            reached = sparse.csr_array(chances.multiply(self.graph.discount)) @ self.graph.transition
+        for _ in range(self.horizon + self.compiled.is_early(node)):
+            reached = sparse.csr_array(chances.multiply(self.compiled.graph.discount)) @ self.compiled.graph.transition
             if not reached.nnz:
                 break
             likeliest = int(reached.indices[reached.data.argmax()])
             # Parameters mean nothing to a stage of another structure, so only like nodes are averaged.
-            shares = reached.data * (self.node_structure[reached.indices] == self.node_structure[likeliest])
+            shares = reached.data * (origins[reached.indices] == origins[likeliest])
             parameters.append(shares @ self.node_parameters[reached.indices] / shares.sum())
             nodes.append(likeliest)
             weights.append(float(f"{(1 - IMPATIENCE) * reached.sum():.12g}"))
             chances = sparse.csr_array((reached.data, reached.indices, reached.indptr), shape=chances.shape)
-        structures = tuple(self.node_structure[nodes].tolist())
+        structures = tuple(self.compiled.structure[nodes].tolist())
         return Forecast(structures, tuple(weights), np.concatenate(parameters), nodes[-1])
 
     def decide(self, queries: Queries) -> Solution:
@@ -104,7 +91,7 @@ class Lookahead:
     def planned_states(self, queries: Queries) -> np.ndarray:
         """(n, n_steps, n_states) the whole plan, for queries of one node."""
         plan, places, _ = self._plan(queries)
-        return plan.decisions[:, [own[: self.program.n_states] for own in places]]
+        return plan.decisions[:, [own[: self.compiled.program.n_states] for own in places]]
 
     def _plan(self, queries: Queries) -> tuple[Solution, list[np.ndarray], float]:
         """The chained solution, each stage's columns in it, and the factor that restores its costs."""
@@ -112,14 +99,16 @@ class Lookahead:
         # Dividing by the last weight lets the value function enter as it is.
         scale = ahead.weights[-1]
         weights = tuple(weight / scale for weight in ahead.weights)
-        program, places = chained(self.program, ahead.structures, weights, self.tie_slopes if len(weights) > 1 else ())
+        program, places = chained(
+            self.compiled.program, ahead.structures, weights, self.tie_slopes if len(weights) > 1 else ()
+        )
         parameters = np.hstack([queries.parameters, np.tile(ahead.parameters, (count, 1))])
         planned = Queries(np.zeros(count, dtype=int), np.full(count, ahead.last_node), parameters, queries.state)
         return solve_all(program, self.values, planned), places, scale
 
     def _decide_at(self, queries: Queries) -> Solution:
         (plan, places, scale) = self._plan(queries)
-        return first_stage(self.program, queries, plan, places[0], scale)
+        return first_stage(self.compiled.program, queries, plan, places[0], scale)
 
 
 def train_lookahead(

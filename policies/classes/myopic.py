@@ -8,14 +8,15 @@ from fitting.planes import Planes
 from markov.consistency import expect
 from markov.door import inside
 from markov.errors import InputError
-from policies.greedy import greedy, keeping_values
+from policies.greedy import keeping_values
 from policies.policy import Policy
 from policies.policy_class import PolicyClass
 from policies.problem.base import BaseProblem
 from policies.problem.compiled import Compiled
 from policies.problem.hedging import hedged
+from policies.rule import Greedy
 from policies.stage.queries.answers import Queries
-from policies.stage.solve import Solution
+from policies.stage.solve import Solution, choose_backend
 from policies.work.record import Training
 
 
@@ -44,7 +45,8 @@ def train_myopic(problem: BaseProblem, *, backend: str = "auto", time_limit: flo
     """It learns nothing, so any `time_limit` is enough."""
     compiled = inside(problem)
     if compiled.steps_per_stage == 1:
-        return greedy(problem, keeping_values(compiled), name="myopic", backend=backend)
+        choose_backend(compiled.program, values := keeping_values(compiled), backend)
+        return Policy(problem, "myopic", Training(), Greedy(compiled.program, values, backend))
     if backend != "auto":
         raise InputError(
             f"with here-and-now decisions, myopic chooses its own back ends; leave out backend={backend!r}"

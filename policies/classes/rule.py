@@ -94,7 +94,8 @@ class DecisionRule:
     def decide(self, queries: Queries) -> Steered:
         own = Weights._make(array[queries.node] for array in self.weights)
         wanted = _wanted(np, self.frame, own, queries.state, queries.parameters, self.is_relative)
-        return self.steering.decide(queries, wanted + _myopic(self.steering, queries) if self.is_relative else wanted)
+        wanted += _myopic(self.steering, queries) if self.is_relative else 0
+        return self.steering.decide(queries, wanted.clip(self.steering.aims.lower, self.steering.aims.upper))
 
     def saved(self) -> dict[str, Any]:
         arrays = {"frame": list(self.frame), "weights": list(self.weights)}
@@ -213,7 +214,7 @@ def train_rule(
     is_relative = compiled.steps_per_stage == 1 if relative is None else relative
     if is_relative and compiled.steps_per_stage > 1:
         raise InputError("with here-and-now decisions, a rule cannot be relative to the myopic one; leave that out")
-    policy = starting_policy(train, start, budget)
+    policy = starting_policy(compiled.program, train, start, budget)
     with budget.stopped():
         inside(policy).rule.decide(compiled.start_queries()[1])
     first = _imitating(steering, policy, width, is_relative, seed)

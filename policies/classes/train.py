@@ -1,6 +1,7 @@
 """One entry point for every policy class."""
 
 import functools
+import time
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,16 @@ from fitting.family import ValueFunction
 from markov.door import inside
 from markov.errors import InputError, require_count, unknown
 from policies.classes.table import DEFAULT_CLASS, policy_class
+from policies.feasibility.search import viable, with_lesson
 from policies.policy import Policy
 from policies.policy_class import check_option, option_types
 from policies.problem.base import BaseProblem
+from policies.problem.diagnosis import Infeasible
 from policies.problem.scaling_check import warn_of_scaling
 from policies.sweeps.training import fit_backward
+
+# How often training may start again after it has met a state without a feasible future.
+_MOST_LESSONS = 30
 
 
 def options_of(policy: str | ValueFunction) -> dict[str, Any]:
@@ -47,6 +53,25 @@ def train(
         raise InputError(f"time_limit must be a positive number of seconds, not {options['time_limit']!r}")
     warn_of_scaling(inside(problem))
     options |= {"seed": seed} if "seed" in allowed else {}
+    fenced, started = (
+        viable(problem, is_needed=isinstance(policy, ValueFunction) or policy_class(policy).learns_values),
+        time.monotonic(),
+    )
+    for _ in range(_MOST_LESSONS):
+        try:
+            return _train_once(fenced, policy, name, seed, options)
+        except Infeasible as error:
+            if error.query is None or (wiser := with_lesson(fenced, error.query)) is None:
+                raise
+        fenced, spent, started = wiser, time.monotonic() - started, time.monotonic()
+        if (limit := options.get("time_limit")) is not None:
+            options["time_limit"] = max(limit - spent, limit / 10)
+    return _train_once(fenced, policy, name, seed, options)
+
+
+def _train_once(
+    problem: BaseProblem, policy: str | ValueFunction, name: Any, seed: int, options: dict[str, Any]
+) -> Policy:
     if isinstance(policy, ValueFunction):
         return fit_backward(problem, policy, name, **options)
     kind = policy_class(policy)

@@ -40,7 +40,7 @@ def train_tuned(
 ) -> Policy:
     """Improve `start`'s value functions, and keep the iterate that is best on validation paths, the first included."""
     compiled, budget = inside(problem), Budget("tuned", time_limit)
-    policy = starting_policy(train, start, budget)
+    policy = starting_policy(compiled.program, train, start, budget)
     values = as_stack(compiled, policy)
     if type(values).unconstrained is ValueFunction.unconstrained:
         raise InputError(f"the policy {policy.name!r} cannot be tuned; start from 'quadratic' or 'neural'")

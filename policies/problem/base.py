@@ -16,9 +16,12 @@ from markov.graphs.paths import Paths
 from policies.problem import slacks
 from policies.problem.compiled import Compiled
 from policies.problem.definition import Definition, all_entry_names
+from policies.problem.fences import Fences
 from policies.stage.program.handle import StageProgram, handle_of
 from policies.stage.program.scaled import Program
 from policies.stage.program.structure import Part
+
+RELAXED = "Any integer variables are relaxed to continuous ones."
 
 
 class BaseProblem:
@@ -28,7 +31,7 @@ class BaseProblem:
         self._inside, self._definition = compiled, compiled.original
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return problem_of, (type(self), self._definition, self._inside.program)
+        return problem_of, (type(self), self._definition, self._inside.program, self._inside.fences)
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}: {self.sense}, {len(self.state_names)} states, {self.graph!r})"
@@ -81,7 +84,7 @@ class BaseProblem:
 
     def structure(self, node: str | int) -> int:
         """Which of the program's stage models `node` uses, for `solve`."""
-        return int(self._definition.node_model[inside(self.graph).index(node)])
+        return int(self._inside.structure[inside(self.graph).index(node)])
 
     def parameters(self, node: str | int, observation: Mapping[str, ArrayLike] | None = None) -> np.ndarray:
         """Parameter vectors for `solve`: (n_parameters,) for an `observation`, else a row for each outcome.
@@ -106,6 +109,18 @@ class BaseProblem:
             values[name][...] = array
         return with_design_vector(self, np.concatenate([[], *(array.ravel() for array in values.values())]))
 
+    def relaxed(self) -> Self:
+        """The same problem with its integer variables continuous."""
+        if not self._inside.program.is_integer:
+            return self
+        models = (
+            dataclasses.replace(own, structure=dataclasses.replace(own.structure, integers=()))
+            for own in self._definition.models
+        )
+        return problem_of(
+            type(self), dataclasses.replace(self._definition, models=tuple(models), notes=(*self.notes, RELAXED))
+        )
+
     def with_slacks(self, penalty: float, constraints: Sequence[str] | None = None) -> Self:
         """The same problem with `constraints` (by default all but the bounds) violable at `penalty` a unit.
 
@@ -125,18 +140,22 @@ class BaseProblem:
 Kind = TypeVar("Kind", bound=BaseProblem)
 
 
-def problem_of(kind: type[Kind], definition: Definition, program: Program | None = None) -> Kind:
+def problem_of(
+    kind: type[Kind], definition: Definition, program: Program | None = None, fences: Fences | None = None
+) -> Kind:
     """A problem of this `kind`, whatever its constructor takes."""
     problem = kind.__new__(kind)
-    BaseProblem.__init__(problem, Compiled(definition, program))
+    BaseProblem.__init__(problem, Compiled(definition, program, fences))
     return problem
 
 
-def with_design_vector(problem: Kind, design: np.ndarray) -> Kind:
-    """`with_design` for all the quantities (n_design,) at once."""
+def with_design_vector(problem: Kind, design: np.ndarray, is_near: bool = False) -> Kind:
+    """`with_design` for all the quantities (n_design,) at once. Fences are kept only if it `is_near` the old one."""
     definition = dataclasses.replace(inside(problem).original, design=design)
     _check_curvature(definition)
-    return problem_of(type(problem), definition, inside(problem).program)
+    if inside(problem).fences and not is_near:
+        return problem_of(type(problem), definition)
+    return problem_of(type(problem), definition, inside(problem).program, inside(problem).fences)
 
 
 def _check_curvature(definition: Definition) -> None:

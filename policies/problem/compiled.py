@@ -12,11 +12,12 @@ from markov.graphs.paths import Paths
 from markov.graphs.topology import Branching, Branchings
 from policies.problem import here_and_now
 from policies.problem.definition import Definition, all_entry_names
-from policies.problem.tours import tour_order
+from policies.problem.fences import Fences, with_fences
 from policies.stage.program.bounds import extract_bounds
 from policies.stage.program.scaled import Program
 from policies.stage.program.structure import Part
 from policies.stage.queries.answers import Queries
+from policies.stage.queries.tours import tour_order
 
 _HAIR = 1e-6
 
@@ -33,13 +34,21 @@ class Compiled:
         With the decision nodes and extra states that here-and-now decisions need.
     steps_per_stage
         2 with decision nodes, else 1.
+    fences, origin
+        The feasibility cuts; and (n_structures,) what each structure was before it got any.
+    viable
+        The same with the fences that it needs, once those have been sought.
     """
 
-    def __init__(self, original: Definition, program: Program | None = None) -> None:
+    def __init__(self, original: Definition, program: Program | None = None, fences: Fences | None = None) -> None:
         """Passing the `program` of a problem that differs only in its numbers saves scaling and compiling again."""
         self.original = original
         self.steps_per_stage = 2 if any(len(model.here_and_now) for model in original.models) else 1
-        self.definition = here_and_now.with_decision_nodes(original) if self.steps_per_stage == 2 else original
+        widened = here_and_now.with_decision_nodes(original) if self.steps_per_stage == 2 else original
+        self.fences, self.viable = dict(fences or {}), self if fences else None
+        self.definition, self.origin = with_fences(
+            widened if widened.states else here_and_now.with_idle_state(widened), self.fences
+        )
         self.graph, self.initial = self.definition.graph, self.definition.initial
         self.structure = self.definition.node_model
         self.parameters = self.definition.parameters

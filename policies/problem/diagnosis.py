@@ -12,10 +12,17 @@ from policies.stage.program.structure import Part
 from policies.stage.queries.answers import Queries, Status
 
 _SHOWN = 12
+SLACK_ADVICE = "add a slack with a cost, or call `Problem.with_slacks(penalty)` (--slack-penalty)"
 
 
 class StageError(InputError):
     """A stage problem is infeasible or unbounded, or no solver could certify an answer to it."""
+
+
+class Infeasible(StageError):
+    """`query` is the one stage problem, from which a feasibility cut may be learnt."""
+
+    query: Queries | None = None
 
 
 def require_solved(compiled: Compiled, queries: Queries, status: np.ndarray) -> None:
@@ -23,26 +30,37 @@ def require_solved(compiled: Compiled, queries: Queries, status: np.ndarray) -> 
     if status.max(initial=0) <= Status.FALLBACK:
         return
     index = int(np.argmax(status > Status.FALLBACK))
-    structure, node, parameters, state = (array[index] for array in queries)
-    definition = compiled.definition
-    model = definition.models[structure]
-    seen = _listed(all_entry_names(compiled.graph.fields, definition.labels), parameters)
-    place = (
-        f"at node {compiled.graph.names[node]!r}, with outcome {seen} and state {_listed(compiled.state_names, state)}"
-    )
+    query = Queries._make(array[index] for array in queries)
+    model, place = compiled.definition.models[query.structure], place_of(compiled, query)
     if status[index] == Status.FAILED:
         raise StageError(f"no solver could certify the stage {place}; look for very large or very small numbers in it")
-    program = Program([model.structure], compiled.typical, compiled.initial)
     if status[index] == Status.INFEASIBLE:
-        raise StageError(
-            f"the stage is infeasible {place}. These constraints conflict: "
-            f"{_conflict(program, model, definition.labels, parameters, state)}. Every state that can be reached needs "
-            "a feasible decision: add a slack with a cost, or call `Problem.with_slacks(penalty)` (--slack-penalty)"
+        error = Infeasible(
+            f"the stage is infeasible {place}. These constraints conflict: {conflict(compiled, query)}. For states and "
+            f"outcomes that training did not foresee, {SLACK_ADVICE}"
         )
+        error.query = query
+        raise error
+    program = Program([model.structure], compiled.typical, compiled.initial)
     raise StageError(
         f"the stage is unbounded {place}. These can grow without limit: "
-        f"{_runaways(program, model, definition.labels, parameters, state)}. Give them bounds"
+        f"{_runaways(program, model, compiled.definition.labels, query.parameters, query.state)}. Give them bounds"
     )
+
+
+def place_of(compiled: Compiled, query: Queries) -> str:
+    """Of a single query, without a batch's axis."""
+    seen = _listed(all_entry_names(compiled.graph.fields, compiled.definition.labels), query.parameters)
+    node = f"{compiled.graph.names[query.node]!r} of stage {compiled.graph.stages[query.node]}"
+    return f"at node {node}, with outcome {seen} and state {_listed(compiled.state_names, query.state)}"
+
+
+def conflict(compiled: Compiled, query: Queries) -> str:
+    model = compiled.definition.models[query.structure]
+    program = Program([model.structure], compiled.typical, compiled.initial)
+    others = "the integers' being whole" if program.is_integer else "the nonlinear ones" if program.has_cones else ""
+    named = _conflict(program, model, compiled.definition.labels, query.parameters, query.state)
+    return named or (f"those with {others}" if others else "none in this stage alone, so a later one does")
 
 
 def _listed(names: list[str], values: np.ndarray) -> str:
@@ -68,7 +86,7 @@ def _conflict(program: Program, model: StageModel, labels: dict, parameters: np.
         if guilty[row]
     ]
     unnamed = ["the variables' own bounds"] if guilty.sum() > len(names) else []
-    return ", ".join([*map(repr, names[: 2 * _SHOWN]), *unnamed]) or "none in this stage alone, so a later one does"
+    return ", ".join([*map(repr, names[: 2 * _SHOWN]), *unnamed])
 
 
 def _runaways(program: Program, model: StageModel, labels: dict, parameters: np.ndarray, state: np.ndarray) -> str:

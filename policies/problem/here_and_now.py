@@ -39,6 +39,12 @@ def with_decision_nodes(definition: Definition) -> Definition:
     )
 
 
+def with_idle_state(definition: Definition) -> Definition:
+    """For a problem without a state, since the solvers need one."""
+    models, zero = tuple(_after(model, 1) for model in definition.models), np.zeros(1)
+    return dataclasses.replace(definition, models=models, states={"no state": ()}, initial=zero, worth=zero)
+
+
 def _require_alike(definition: Definition, earlier: list[StageModel], nodes: np.ndarray, siblings: np.ndarray) -> None:
     """One decision serves all the nodes that may follow, so they must put the same limits on it."""
     graph, first = definition.graph, definition.graph.values.shape[1]
@@ -119,8 +125,7 @@ def _after(model: StageModel, n_extra: int) -> StageModel:
     """The stage itself, which receives the early decisions as incoming state."""
     n_states, wide = model.structure.n_states, model.structure.n_states + n_extra
     place, n_columns = _places(model, n_extra, wide + n_states)
-    terms = Terms.join(model.structure.terms.renumbered(columns=place), _held_at_zero(np.arange(n_states, wide)))
-    structure = Structure(wide, n_columns, model.structure.is_inequality, terms)
+    structure = model.structure.moved(place, wide, n_columns).extended(_held_at_zero(np.arange(n_states, wide)))
     return StageModel(structure, model.constraints, model.readout.renumbered(columns=place), model.outputs)
 
 
@@ -129,14 +134,17 @@ def _before(model: StageModel, n_extra: int, n_random: int) -> StageModel:
     original, terms = model.structure, model.structure.terms
     n_states, wide = original.n_states, original.n_states + n_extra
     is_early = (terms.part == Part.MATRIX) & np.isin(terms.column, model.here_and_now)
-    is_unknown = (terms.part == Part.MATRIX) & ~is_early & (terms.column // n_states != 1)
+    is_unknown = (terms.part == Part.MATRIX) & ~is_early & ((terms.column < n_states) | (terms.column >= 2 * n_states))
     is_unknown |= terms.has_row & (terms.source >= 0) & (terms.source < n_random)
     keep = np.isin(np.arange(original.n_rows), np.setdiff1d(terms.row[is_early], terms.row[is_unknown]))
     known = Structure(wide, 2 * wide, original.is_inequality, terms.where(terms.has_row)).with_rows(keep)
-    known = dataclasses.replace(known, terms=known.terms.renumbered(columns=_places(model, n_extra, n_states)[0]))
+    known = dataclasses.replace(
+        known, integers=tuple(np.intersect1d(original.integers, model.here_and_now).astype(int).tolist())
+    )
+    known = known.moved(_places(model, n_extra, n_states)[0], wide, 2 * wide)
     axes = np.arange(n_states)
     passing = Terms.join(
-        Terms.of(Part.MATRIX, 1.0, known.n_rows + axes, axes),
+        Terms.of(Part.MATRIX, np.ones(n_states), known.n_rows + axes, axes),
         Terms.of(Part.MATRIX, -1.0, known.n_rows + axes, wide + axes),
         _held_at_zero(np.arange(n_states + len(model.here_and_now), wide)),
     )

@@ -29,6 +29,10 @@ def _parts(definition: Definition) -> dict[str, list]:
         "design quantities": [definition.design_shapes, definition.design],
         "stages": [
             (definition.sign, [len(model.here_and_now) for model in definition.models]),
+            [
+                (len(own.structure.integers), sorted((cone.kind, cone.powers) for cone in own.structure.cones))
+                for own in definition.models
+            ],
             np.array([_signature(model.structure) for model in definition.models])[definition.node_model],
         ],
     }

@@ -6,6 +6,7 @@ import numpy as np
 
 from policies.stage.library.certificate import Future
 from policies.stage.library.fallback import solve_from_nothing
+from policies.stage.library.integer import WHOLE, solve_whole
 from policies.stage.library.warm_starts import Memory, solve_in_runs
 from policies.stage.program.scaled import Program
 from policies.stage.queries.answers import (
@@ -36,7 +37,7 @@ Span = tuple[int, int]
 
 def linear_backend(program: Program) -> str:
     """The faster back end for `program` with a piecewise-linear value."""
-    return "simplex" if program.is_linear and program.n_rows <= SIMPLEX_ROWS else "highs"
+    return "simplex" if program.is_linear and not program.is_integer and program.n_rows <= SIMPLEX_ROWS else "highs"
 
 
 @functools.lru_cache(maxsize=64)
@@ -64,12 +65,38 @@ def solve_planes(
 
     All arrays must be contiguous and writable, and the indices int64. HiGHS starts from the bases in `memory`.
     """
+    if program.is_integer:
+        return _solve_integers(program, table, queries, memory, breaks_ties)
     if backend == "highs":
         return solve_in_runs(program, table, queries, memory or Memory(), breaks_ties)
     answers, layout = empty_answers(program, len(queries.node)), simplex_layout(program, True, breaks_ties)
     shares = spans(program, len(queries.node))
     if any(thread_map(lambda span: solve_batch(layout, table, queries, answers, *span), shares)):
         solve_failed(program, table, queries, answers)
+    return answers
+
+
+def _solve_integers(
+    program: Program, table: PlaneTable, queries: Queries, memory: Memory | None, breaks_ties: bool
+) -> Answers:
+    """The relaxation's answer where that is whole, and otherwise a search, once for each distinct query."""
+    answers = solve_planes(program.relaxed, table, queries, linear_backend(program.relaxed), memory, breaks_ties)
+    is_open = np.zeros(len(queries.node), dtype=bool)
+    for index, structure in enumerate(program.structures):
+        place = np.ix_(rows := np.flatnonzero(queries.structure == index), np.array(structure.integers, dtype=int))
+        units = program.scales.columns[index, place[1]]
+        is_open[rows] = (np.abs((amounts := answers.primal[place] * units) - amounts.round()) > WHOLE).any(axis=1)
+        answers.primal[place] = amounts.round() / units
+
+    def search(index: int) -> Answers:
+        data = program.data(queries.structure[index], queries.parameters[index], queries.state[index])
+        return solve_whole(program, queries.structure[index], data, Future.of(program, table, queries.node[index]))
+
+    rows = np.flatnonzero(is_open)
+    _, firsts, kinds = np.unique(np.column_stack(queries)[rows], axis=0, return_index=True, return_inverse=True)
+    found = thread_map(search, rows[firsts].tolist())
+    for row, kind in zip(rows, kinds.ravel()):
+        store(answers, row, found[kind])
     return answers
 
 

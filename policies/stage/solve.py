@@ -59,12 +59,45 @@ def require_x64() -> None:
         raise InputError("this function needs float64: call it, and make its arrays, inside `with jax.enable_x64():`")
 
 
+def _special(program: Program) -> str:
+    return "integers" if program.is_integer else "cones" if program.has_cones else ""
+
+
+def require_derivatives(program: Program) -> None:
+    if _special(program):
+        raise InputError(
+            f"a stage with {_special(program)} has no derivatives here, and so no sensitivities or training by "
+            "gradient; compare `with_design` runs, or use another class"
+        )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _without_derivative(program: Program, numbers: Any, inputs: Any) -> Any:
+    return numbers
+
+
+@_without_derivative.defjvp
+def _refuse(program: Program, primals: Any, tangents: Any) -> Any:
+    require_derivatives(program)
+
+
 def choose_backend(program: Program, value: ValueFunction, backend: str = "auto", smoothing: float = 0.0) -> str:
     """The back end that `solve` uses, or an error if the one asked for does not apply."""
     if backend not in BACKENDS:
         raise InputError(unknown("back end", backend, BACKENDS))
     if not smoothing >= 0 or (smoothing and backend not in ("auto", "interior")):
         raise InputError(f"smoothing must be 0, or positive with the back end 'interior'; got {smoothing}, {backend!r}")
+    if program.is_integer and not isinstance(value, Planes):
+        raise InputError(
+            f"a {type(value).__name__} value makes an integer stage nonlinear, which HiGHS cannot solve; use a class "
+            "with piecewise-linear values or none, or `Problem.relaxed()` (--relax)"
+        )
+    if _special(program):
+        if smoothing or backend not in ("auto", "highs"):
+            raise InputError(
+                f"a stage with {_special(program)} has one back end, and no smoothing; leave those options out"
+            )
+        return "highs"
     if backend == "simplex" and not program.is_linear:
         raise InputError("the back end 'simplex' needs a stage with linear costs; use 'interior' or 'highs'")
     if backend != "auto":
@@ -152,7 +185,11 @@ def _solve(program: Program, backend: str, barrier: float, stack: ValueFunction,
         *jax.lax.stop_gradient((stack, queries))
     )
     status = jnp.where(is_valid, answers.status, int(Status.FAILED))
-    solution = unscale(program, queries.structure, differentiable(program, stack, queries, answers, barrier))
+    if _special(program):
+        answers = Answers(*_without_derivative(program, answers[:5], (stack, queries)), *answers[5:])
+    else:
+        answers = differentiable(program, stack, queries, answers, barrier)
+    solution = unscale(program, queries.structure, answers)
     numbers = choose(jnp, status <= int(Status.FALLBACK), solution[:-1], (jnp.nan,) * (len(solution) - 1))
     return Solution._make(array.reshape(batch + array.shape[1:]) for array in (*numbers, status))
 

@@ -9,7 +9,7 @@ import numpy as np
 from markov.errors import InputError, unknown
 from markov.graphs.outcomes import Shapes, field_slices
 from policies.problem.compiled import Compiled
-from policies.problem.definition import StageModel, all_entry_names
+from policies.problem.definition import StageModel, all_entry_names, entry_names
 from policies.stage.program.structure import ONE, Part, Terms, exogenous
 
 # A range this many times a state's usual size is a placeholder.
@@ -78,27 +78,40 @@ def _state_columns(compiled: Compiled) -> dict[str, np.ndarray]:
     return entries | {name: columns[part].reshape(states[name]) for name, part in field_slices(states).items()}
 
 
+def _rows_of(compiled: Compiled, model: StageModel, name: str) -> np.ndarray | None:
+    """The readout's rows for a variable, or for a single entry of one."""
+    if name in model.outputs or (whole := name.partition("[")[0]) not in model.outputs:
+        return model.outputs.get(name)
+    entries = entry_names(whole, model.outputs[whole].shape, compiled.original.labels)
+    return np.array(model.outputs[whole].flat[entries.index(name)]) if name in entries else None
+
+
 def _one_name(compiled: Compiled, name: str) -> tuple[tuple[int, ...], list[Terms | None]]:
     """Its shape, and its terms in each structure that has it."""
     originals, states = compiled.original.models, _state_columns(compiled)
-    n_early = len(compiled.structures) - len(originals)
+    found: list[Terms | None] = [None] * 2 * len(originals)
     if name in states:
-        terms = Terms.of(Part.MATRIX, 1.0, np.arange(states[name].size), states[name].ravel())
-        return states[name].shape, [*[terms] * len(originals), *[None] * n_early]
-    shapes = {model.outputs[name].shape for model in originals if name in model.outputs}
-    if len(shapes) != 1:
-        known = dict.fromkeys([*compiled.original.states, *(own for model in originals for own in model.outputs)])
+        found[: len(originals)] = [
+            Terms.of(Part.MATRIX, 1.0, np.arange(states[name].size), states[name].ravel())
+        ] * len(originals)
+        return states[name].shape, [found[own] for own in compiled.origin]
+    rows = {index: own for index, model in enumerate(originals) if (own := _rows_of(compiled, model, name)) is not None}
+    if len(shapes := {own.shape for own in rows.values()}) != 1:
+        outputs = {key: own.shape for model in originals for key, own in model.outputs.items()}
+        known = dict.fromkeys([*states, *outputs, *all_entry_names(outputs, compiled.original.labels)])
         raise InputError(f"{name!r} has the shapes {shapes}" if shapes else unknown("state or variable", name, known))
-    found = [_read(own, own.outputs[name]) if name in own.outputs else None for own in compiled.definition.models]
-    for index, (model, later) in enumerate(zip(originals[:n_early], found)):
-        if later is not None and _is_early(model, _read(model, model.outputs[name])):
+    for index, own in rows.items():
+        found[index] = later = _read(compiled.definition.models[index], own)
+        if _is_early(originals[index], _read(originals[index], own)):
             # What the stage receives as incoming state, its decision node hands on as outgoing.
             found[len(originals) + index] = later._replace(column=later.column - len(compiled.initial))
-    return shapes.pop(), found
+    return shapes.pop(), [found[own] for own in compiled.origin]
 
 
 def aims_of(compiled: Compiled, names: Sequence[str]) -> Aims:
-    """`names` are of whole states, single entries of them, variables or outputs."""
+    """`names` are of states, variables or outputs, or of single entries of those."""
+    if not names:
+        raise InputError(f"{compiled.definition.name!r} has no state; name the variables to set")
     shapes, by_name = zip(*(_one_name(compiled, name) for name in names))
     sizes = list(map(math.prod, shapes))
     firsts, nothing = np.cumsum([0, *sizes]), Terms.of(Part.MATRIX, np.empty(0))

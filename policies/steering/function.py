@@ -13,6 +13,7 @@ from fitting.planes import Planes
 from markov.door import inside
 from markov.errors import InputError, blaming
 from markov.graphs.outcomes import field_slices
+from policies.feasibility.search import viable
 from policies.greedy import keeping_values
 from policies.policy import Policy
 from policies.problem.base import BaseProblem
@@ -145,4 +146,5 @@ def from_function(problem: BaseProblem, rule: Callable[..., Any], *, name: str |
         takes_node = "node" in inspect.signature(rule).parameters
     except ValueError:
         takes_node = False
+    problem = viable(problem)
     return Policy(problem, name, Training(), FunctionRule(inside(problem), name, rule, takes_node))

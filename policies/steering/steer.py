@@ -1,6 +1,5 @@
 """The decision that comes nearest to what is wanted, and of those that reach it the cheapest."""
 
-import dataclasses
 from functools import cached_property
 
 import numpy as np
@@ -61,11 +60,7 @@ class Steering:
 
     @cached_property
     def _nearest(self) -> Program:
-        costs = (Part.COST, Part.CURVATURE, Part.CONSTANT)
-        free = [
-            dataclasses.replace(own, terms=own.terms.where(~np.isin(own.terms.part, costs)))
-            for own in self.program.structures
-        ]
+        free = [own.without_costs() for own in self.program.structures]
         return self._aiming(free, 1 / self.aims.units, 1.0)
 
     @cached_property
@@ -89,11 +84,10 @@ class Steering:
     def _needs_hedging(self) -> np.ndarray:
         """(n_structures,) whether it is a decision node's, and has a here-and-now decision that is not set."""
         models, first = self.compiled.original.models, len(self.compiled.original.initial)
-        is_open = [
-            not np.isin(first + np.arange(len(model.here_and_now)), terms.column).all()
-            for model, terms in zip(models, self.aims.terms[len(models) :])
-        ]
-        return np.array([False] * len(models) + is_open)
+        early = [models[own - len(models)].here_and_now if own >= len(models) else () for own in self.compiled.origin]
+        return np.array(
+            [not np.isin(first + np.arange(len(own)), terms.column).all() for own, terms in zip(early, self.aims.terms)]
+        )
 
     def decide(self, queries: Queries, wanted: np.ndarray) -> Steered:
         """`wanted` is (n, width), and may be infinite. The queries are all of decision nodes, or none is."""

@@ -19,7 +19,9 @@ from policies.problem.compiled import Compiled
 from policies.problem.diagnosis import StageError
 from policies.rollout import Route, route
 from policies.rule import Rule
+from policies.stage.program.scaled import Program
 from policies.stage.queries.threads import thread_map
+from policies.stage.solve import require_derivatives
 from policies.sweeps.training import DEFAULT_SECONDS, is_better
 from policies.walk import total_costs
 from policies.work.budget import Budget, OutOfTime
@@ -72,8 +74,9 @@ class Effort(NamedTuple):
         return self._replace(iterations=n_steps, batch_paths=batch, validation_paths=count)
 
 
-def starting_policy(train: Callable[..., Policy], start: Policy | str, budget: Budget) -> Policy:
+def starting_policy(program: Program, train: Callable[..., Policy], start: Policy | str, budget: Budget) -> Policy:
     """`start`, trained within its share of the `budget` if it is a class's name."""
+    require_derivatives(program)
     if isinstance(start, Policy):
         return start
     with budget.stopped():
@@ -196,7 +199,13 @@ class _Descent:
 
 
 _ADAM = optax.scale_by_adam(eps=1e-300)
-_adam_step = jax.jit(_ADAM.update)
+
+
+@jax.jit
+def _adam_step(gradient: Any, state: Any) -> tuple[Any, Any]:
+    """A gradient whose square underflows would give a move without limit."""
+    moves, state = _ADAM.update(gradient, state)
+    return jax.tree.map(lambda move: move.clip(-10, 10), moves), state
 
 
 def _blending(graph: Graph, sharing: float) -> sparse.csr_array:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fitting.family import Samples, ValueFunction
+from markov.graphs.risk import NestedRisk
 from markov.graphs.topology import Branching
 from policies.problem.diagnosis import require_solved
 from policies.stage.in_numpy import solve_all
@@ -44,7 +45,8 @@ class Sweeper:
         Whether a runaway is worth another sweep. Otherwise an unbounded stage is an error.
     """
 
-    def __init__(self, region: Region, family: ValueFunction, backend: str) -> None:
+    def __init__(self, region: Region, family: ValueFunction, backend: str, risk: NestedRisk) -> None:
+        self.risk = risk
         self.region, self.compiled, self.family = region, region.compiled, family
         self.backend = choose_backend(self.compiled.program, family, backend)
         self.solve_seconds = solve_seconds(self.compiled.program, self.backend)
@@ -124,22 +126,34 @@ class Sweeper:
             middle = self.region.visits(group).mean(axis=0)
             states = middle + (states - middle) / 3
         assert results is not None
-        chances = graph.transition[branching.parents][:, children].toarray()
+        measured = self._measured(branching, children, results)
 
         def fit(row: int) -> ValueFunction:
             on_the_way()
-            possible = chances[row] > 0
-            means = graph.discount[branching.parents[row]] * np.tensordot(chances[row, possible], results[possible], 1)
+            means = graph.discount[branching.parents[row]] * measured[row]
             usable = ~np.isnan(means[:, 0])
             start = self.members[self._heir(branching, row)]
             return start.fit(Samples(states[usable], means[usable, 0], means[usable, 1:]))
 
-        for parent, member in zip(branching.parents, thread_map(fit, range(len(chances)))):
+        for parent, member in zip(branching.parents, thread_map(fit, range(len(measured)))):
             self.members[parent] = member
         self._sampled[0][branching.parents], self._sampled[1][branching.parents] = (
             states.min(axis=0),
             states.max(axis=0),
         )
+
+    def _measured(self, branching: Branching, children: np.ndarray, results: np.ndarray) -> np.ndarray:
+        """(n_parents, n, 1 + n_states) the mean, or the risk, of `results`; NaN where one that counts is."""
+        is_lost, known = np.isnan(results[:, :, 0]), np.nan_to_num(results)
+        if self.risk.is_neutral:
+            chances = self.compiled.graph.transition[branching.parents][:, children].toarray()
+            found = np.tensordot(chances, known, 1)
+        else:
+            chances = branching.weights
+            weights, penalties = map(np.array, zip(*(self.risk.adjust(branching, own) for own in known[:, :, 0].T)))
+            found = np.einsum("npo,ond->pnd", weights, known)
+            found[:, :, 0] -= penalties.T
+        return np.where(((chances > 0) @ is_lost)[:, :, None], np.nan, found)
 
     def _evaluate(
         self,
@@ -151,7 +165,8 @@ class Sweeper:
     ) -> np.ndarray | None:
         """(n_children, n, 1 + n_states) each child's mean value and gradient; NaN at a state where it is infeasible.
 
-        None if that leaves too few states, and the caller `may_retreat`.
+        Under a risk measure it has each outcome's instead, in the branching's order. None if that leaves too few states,
+        and the caller `may_retreat`.
         """
         compiled = self.compiled
         drawn = [draw_outcomes(compiled, child, len(states), draws, self.region.random) for child in children]
@@ -167,6 +182,11 @@ class Sweeper:
             return None
         failed = np.flatnonzero(status > Status.FALLBACK)[:1]
         require_solved(compiled, compiled.outcome_queries(outcomes[failed], states[rows[failed]]), status[failed])
+        if not self.risk.is_neutral:
+            ranks = np.unique(compiled.outcome_rank[outcomes], return_inverse=True)[1]
+            by_outcome = np.empty((ranks.max() + 1, len(states), results.shape[1]))
+            by_outcome[ranks, rows] = results
+            return by_outcome
         parts = np.split(results, np.cumsum([own.size for own, _ in drawn])[:-1])
         return np.array([weights @ part.reshape(*own.shape, -1) for part, (own, weights) in zip(parts, drawn)])
 

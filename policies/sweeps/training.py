@@ -11,12 +11,15 @@ import numpy as np
 from fitting.family import ValueFunction
 from markov.door import inside
 from markov.graphs.paths import Stream
+from markov.graphs.risk import NestedRisk, Risk
 from policies.estimate import Estimate
+from policies.feasibility.search import viable
 from policies.greedy import as_stack, keeping_values
 from policies.policy import Policy
 from policies.problem.base import BaseProblem
 from policies.problem.diagnosis import StageError, require_solved
 from policies.rule import Greedy, Rule
+from policies.stage.solve import choose_backend
 from policies.sweeps.region import Region, Visits
 from policies.sweeps.sampling import LOOSE, WIDE, Sampler
 from policies.sweeps.sweeper import Runaway, Sweeper
@@ -32,6 +35,7 @@ DEFAULT_SECONDS = 60.0
 _STEP_SECONDS = 5e-4
 _PLANNED_SWEEPS = 6
 _PATIENCE = 3
+_SETTLED = 5e-3
 _MOST_WIDENINGS = 8
 _MOST_SAMPLES = 8192
 
@@ -51,20 +55,32 @@ def fit_backward(
     time_limit: float | None = None,
     warm_start: Policy | None = None,
     backend: str = "auto",
+    risk: Risk = None,
 ) -> Policy:
     """The options are in docs/policy-classes.md. `family` is the zero member, and a fit takes about `fit_seconds`."""
-    budget, compiled = Budget(name, time_limit), inside(problem)
+    choose_backend(program := inside(problem).program, family, backend)
+    # A convex value cannot follow the steps that integers cause, so it is fitted to the relaxation.
+    budget, compiled = (
+        Budget(name, time_limit),
+        inside(viable(problem.relaxed(), is_needed=True) if program.is_integer else problem),
+    )
+    nested = NestedRisk(risk, compiled.graph)
+    # A few outcomes would miss the tail.
+    draws = draws if nested.is_neutral else None
     sampler = Sampler.chosen(len(compiled.initial), sampling, grid, n_samples, draws)
     scout = keeping_values(compiled) if warm_start is None else as_stack(compiled, warm_start)
-    sweeper = Sweeper(Region(compiled, np.random.default_rng([Stream.TRAINING, seed])), family, backend)
+    sweeper = Sweeper(Region(compiled, np.random.default_rng([Stream.TRAINING, seed])), family, backend, nested)
     is_fixed = sampler.shape is not None or (sampler.kind != "visited" and not family.is_upper_bound)
     run = _Run(sweeper, budget, sampler, fit_seconds, seed, is_fixed, may_resize=not is_fixed and n_samples is None)
+    run.program = program
     stopped_by = run.train(Greedy(compiled.program, scout), iterations)
     if run.best is None:
         count = sweeper.fill_in()
         budget.warn_too_short(f"its first sweep did not end, and {count:,} nodes have no fit of their own")
     best = run.best or _Candidate(sweeper.stack(), None, None, False)
+    best = best._replace(predicted=None) if program.is_integer else best
     training = Training(
+        risk=str(nested),
         predicted=best.predicted,
         guarantee=best.predicted if best.is_sure else None,
         iterations=run.n_sweeps,
@@ -75,7 +91,7 @@ def fit_backward(
         seed=seed,
         progress=np.reshape(run.progress, (-1, 2)),
     )
-    return Policy(problem, name, training, Greedy(compiled.program, best.values, backend))
+    return Policy(problem, name, training, Greedy(program, best.values, backend))
 
 
 class _Candidate(NamedTuple):
@@ -107,6 +123,8 @@ class _Run:
         may_resize: bool,
     ) -> None:
         self.sweeper, self.region, self.compiled, self.budget = sweeper, sweeper.region, sweeper.compiled, budget
+        # That of the finished policy, which keeps any integers.
+        self.program = sweeper.compiled.program
         self.sampler, self.is_fixed, self.may_resize = sampler, is_fixed, may_resize
         self.best: _Candidate | None = None
         self.progress: list[tuple[float, float]] = []
@@ -226,6 +244,8 @@ class _Run:
         costs = self._follow(rule, is_fitted=True)
         if self.is_fixed:
             return ""
+        if costs is not None and not self.sweeper.risk.is_neutral:
+            return self._judge_by_value(fresh, best)
         earlier = None if best is None else best.costs
         has_gained = costs is not None and (earlier is None or is_better(costs, earlier))
         # A later grid is finer, and has the better guarantee, so it is kept unless it is clearly worse.
@@ -234,10 +254,21 @@ class _Run:
         ):
             self.best = fresh._replace(costs=costs)
         assert self.best is not None
-        milestone(self.budget.seconds, functools.partial(dataclasses.replace, rule, values=self.best.values))
+        milestone(
+            self.budget.seconds,
+            functools.partial(dataclasses.replace, rule, program=self.program, values=self.best.values),
+        )
         if self.best.costs is not None:
             self.progress.append((self.budget.seconds, self.compiled.definition.sign * float(self.best.costs.mean())))
         self.n_stalls = 0 if has_gained else self.n_stalls + 1
+        return "converged" if self.n_stalls >= _PATIENCE else ""
+
+    def _judge_by_value(self, fresh: _Candidate, last: _Candidate | None) -> str:
+        """A mean cannot judge a nested risk, so the latest sweep is kept, until its own value has settled."""
+        values = [own and own.predicted for own in (fresh, last)]
+        has_settled = None not in values and math.isclose(*values, rel_tol=_SETTLED)  # type: ignore[arg-type]
+        self.best, self.n_stalls = fresh, (self.n_stalls + 1) * has_settled
+        self.progress += [] if fresh.predicted is None else [(self.budget.seconds, fresh.predicted)]
         return "converged" if self.n_stalls >= _PATIENCE else ""
 
     def _is_zoomed(self, looseness: float) -> bool:

@@ -19,9 +19,11 @@ def solve_seconds(program: Program, backend: str) -> float:
     """Roughly what one stage problem takes, from its size alone, so that default efforts are alike on all machines."""
     size = program.n_rows + program.n_states
     pivots = 1.5 + 0.025 * program.n_columns + 0.003 * size * min(size, 1000) + 0.03 * program.n_states**2
+    if program.is_integer:
+        return 1e-6 * (3000 + 100 * pivots)
     if backend == "interior":
         return 1e-6 * (20 + 0.004 * size**3)
-    return 1e-6 * (pivots if backend == "simplex" else pivots + (200 if program.is_linear else 2000))
+    return 1e-6 * (pivots if backend == "simplex" else pivots + (200 if program.is_linear else 600 + 10 * size))
 
 
 class Budget:

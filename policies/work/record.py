@@ -19,7 +19,8 @@ class Gap:
     estimate, upper_limit
         The gap, and a one-sided limit on it at `confidence`. They are equal if every path was evaluated.
     expected, stderr
-        The policy's expected objective, estimated with the value function as a control variate.
+        The policy's expected objective, estimated with the value function as a control variate. Under a risk measure it
+        is an upper bound on the optimum instead, by inner approximation, with no paths and no error.
     narrowing
         How many times larger the standard error is on the same paths without the control variate.
     """

@@ -44,6 +44,7 @@ def save_policy(policy: Policy, path: PathLike) -> None:
             "version": VERSION,
             "name": policy.name,
             "problem": encode_definition(definition) | {"dates": dates},
+            "fences": list(inside(policy.problem).fences.items()),
             "training": dataclasses.asdict(policy.training),
             "rule": _encode_rule(inside(policy).rule),
             "trial_nodes": np.repeat(np.array(parents, dtype=int), [len(states) for states in trials.values()]),
@@ -65,6 +66,15 @@ def load_policy(path: PathLike, problem: BaseProblem | None = None, *, family: V
     """
     with opened_archive(path, FORMAT, VERSION) as tree:
         own = problem_of(Problem, decode_definition(tree["problem"]))
+        if fences := dict(tree.get("fences", ())):
+            width = len(inside(own).initial) + len(inside(own).definition.design) + 1
+            indices(np.array(list(fences)), inside(own).graph.n_nodes, "the fences")
+            own = problem_of(
+                Problem,
+                inside(own).original,
+                None,
+                {node: shaped(rows, (len(rows), width), "the fences") for node, rows in fences.items()},
+            )
         graph, nodes = inside(own).graph, tree["trial_nodes"]
         states = shaped(tree["trial_states"], (len(nodes), own.program.n_states), "the trial states")
         groups = indices(

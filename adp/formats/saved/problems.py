@@ -14,7 +14,7 @@ from markov.graphs.outcomes import Shapes
 from markov.graphs.paths import ENDED, Paths
 from markov.laws import Law
 from policies.problem.definition import Definition, StageModel
-from policies.stage.program.structure import ONE, Part, Structure, Terms
+from policies.stage.program.structure import CONES, ONE, Cone, Part, Structure, Terms
 
 Tree = dict[str, Any]
 _TERMS = ("part", "row", "column", "source", "weight")
@@ -61,7 +61,7 @@ def _encode_model(model: StageModel) -> Tree:
         "constraints": {name: np.asarray(rows) for name, rows in model.constraints.items()},
         "outputs": {name: np.asarray(rows) for name, rows in model.outputs.items()},
         "here_and_now": model.here_and_now,
-    }
+    } | {key: own for key in ("integers", "cones") if (own := getattr(model.structure, key))}
 
 
 def decode_definition(tree: Tree) -> Definition:
@@ -70,7 +70,7 @@ def decode_definition(tree: Tree) -> Definition:
         _shapes, (tree["states"], tree["data_shapes"], tree["design_shapes"])
     )
     models = tuple(_decode_model(own, n_states, graph.values.shape[1] + n_data + n_design) for own in tree["models"])
-    expect(tree["sign"] in (1, -1) and n_states and tree["worth"].shape == (n_states,), "the problem")
+    expect(tree["sign"] in (1, -1) and tree["worth"].shape == (n_states,), "the problem")
     history = tree["history"]
     if history is not None:
         nodes = indices(history["nodes"], graph.n_nodes, "the history", ENDED)
@@ -151,8 +151,22 @@ def _decode_model(tree: Tree, n_states: int, n_parameters: int) -> StageModel:
     expect(type(n_columns) is int and 2 * n_states <= n_columns <= limits.OUTCOMES, "a stage's size")
     expect(tree["is_inequality"].dtype == bool and tree["is_inequality"].ndim == 1, "a stage's rows")
     terms = _decode_terms(tree["terms"], n_rows, n_columns, n_parameters)
+    integers, cones = (
+        tuple(tree.get("integers", ())),
+        tuple(Cone(kind, tuple(own), tuple(powers)) for kind, own, powers in tree.get("cones", ())),
+    )
+    indices(np.array([0, *integers, *(column for own in cones for column in own.columns)]), n_columns, "a stage")
+    expect(
+        all(
+            own.kind in CONES
+            and len(own.columns)
+            == {"exponential": 3, "power": len(own.powers) + 1}.get(own.kind, len(own.columns) or 1)
+            for own in cones
+        ),
+        "a cone",
+    )
     return StageModel(
-        Structure(n_states, n_columns, tree["is_inequality"], terms),
+        Structure(n_states, n_columns, tree["is_inequality"], terms, integers, cones),
         {name: indices(rows, n_rows, f"constraint {name!r}", -1) for name, rows in tree["constraints"].items()},
         _decode_terms(tree["readout"], limits.OUTCOMES, n_columns, n_parameters),
         {name: indices(rows, limits.OUTCOMES, f"output {name!r}") for name, rows in tree["outputs"].items()},

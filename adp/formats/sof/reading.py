@@ -8,6 +8,7 @@ from adp.formats.json_trees import parse_json
 from adp.formats.reading import read_text
 from adp.formats.sof.place import Place
 from adp.formats.sof.subproblem import SubproblemReader, random_names, sense
+from adp.model.checks import require_solvable
 from adp.model.problem import Problem
 from markov import limits
 from markov.door import inside
@@ -17,7 +18,7 @@ from markov.graphs.graph import Graph
 from markov.graphs.outcomes import Node, Outcomes
 from markov.graphs.paths import ENDED, Paths
 from markov.handed import PathLike
-from policies.problem.base import problem_of
+from policies.problem.base import RELAXED, problem_of
 from policies.problem.definition import Definition
 
 _KEYS = ("version", "name", "author", "date", "description", "root", "nodes", "subproblems", "validation_scenarios")
@@ -35,15 +36,13 @@ def open_sof(path: PathLike) -> Place:
 def read_sof(path: PathLike, *, relax: bool = False) -> Problem:
     """Read StochOptFormat 1.0, plain or gzip. Its validation scenarios become the problem's `history`.
 
-    An integer variable is refused unless `relax` asks for the continuous relaxation.
+    `relax` makes any integer variables continuous.
     """
     document = open_sof(path)
     root = document.get("root").only("name", "state_variables", "successors")
     subproblems = dict(document.get("subproblems").items())
     initial = root.get("state_variables").numbers()
     scenarios = document.get("validation_scenarios", []).each()
-    if not initial:
-        raise root.error("there is no state variable, so the stages are separate problems; add at least one")
     places, stages = dict(document.get("nodes").items()), _stages(document, scenarios)
     used = {name: _subproblem(places[name], subproblems) for name in places if name in stages}
     random = {name: random_names(subproblems[name]) for name in dict.fromkeys(used.values())}
@@ -61,7 +60,7 @@ def read_sof(path: PathLike, *, relax: bool = False) -> Problem:
         tuple(SubproblemReader(subproblems[name], list(initial), list(graph.fields), relax).read() for name in random),
         np.array([index[own] for own in used.values()]),
         dict.fromkeys(initial, ()),
-        np.array(list(initial.values())),
+        np.array(list(initial.values()), dtype=float),
         np.full(len(initial), np.nan),
         np.empty((graph.n_stages, 0)),
         {},
@@ -69,9 +68,10 @@ def read_sof(path: PathLike, *, relax: bool = False) -> Problem:
         {},
         signs.pop() if signs else 1,
         document.get("name", Path(path).name).text(),
-        notes=("Any integer variables are relaxed to continuous ones.",) * relax,
+        notes=(RELAXED,) * relax,
         history=_validation_paths(graph, scenarios, {name: random[own] for name, own in used.items()}),
     )
+    require_solvable(document.where.rstrip(":"), [own.structure for own in definition.models])
     return problem_of(Problem, definition)
 
 

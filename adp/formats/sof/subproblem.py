@@ -6,14 +6,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from adp.formats.sof.functions import Conic, Monomial, in_cone, polynomials_of, quadratic_in_cone
 from adp.formats.sof.place import Place
 from markov.errors import unknown
 from policies.problem.definition import StageModel
 from policies.stage.program.curvature import diagonalised
 from policies.stage.program.structure import ONE, Part, Structure, Terms
-
-Monomial = tuple[float, tuple[str, ...]]
-"""A coefficient, and the none, one or two variables that it multiplies."""
 
 _CONES = {
     "Zeros": (0, 0),
@@ -24,36 +22,7 @@ _CONES = {
 _RELAXED = {"Integer": (-math.inf, math.inf), "ZeroOne": (0, 1)}
 
 
-def _monomial(term: Place) -> Monomial:
-    if "variable" in term.only("coefficient", "variable", "variable_1", "variable_2").value:
-        return term.get("coefficient").number(), (term.get("variable").text(),)
-    pair = term.get("variable_1").text(), term.get("variable_2").text()
-    # The format's quadratic form is x'Qx / 2, and lists each pair off the diagonal once.
-    return term.get("coefficient").number() / (1 + (pair[0] == pair[1])), pair
-
-
-def _polynomials(function: Place) -> list[list[Monomial]]:
-    """Each row of a function."""
-    kind = function.get("type").text()
-    lists = ("affine_terms", "quadratic_terms") if "Quadratic" in kind else ("terms",)
-    if kind == "Variable":
-        return [[(1.0, (function.get("name").text(),))]]
-    if kind == "VectorOfVariables":
-        return [[(1.0, (name.text(),))] for name in function.get("variables").each()]
-    if kind in ("ScalarAffineFunction", "ScalarQuadraticFunction"):
-        terms = [_monomial(term) for key in lists for term in function.get(key).each()]
-        return [[*terms, (function.get("constant").number(), ())]]
-    if kind not in ("VectorAffineFunction", "VectorQuadraticFunction"):
-        raise function.error(f"the function type {kind!r} is not supported; only affine and quadratic ones are")
-    rows: list[list[Monomial]] = [[(constant.number(), ())] for constant in function.get("constants").each()]
-    for term in (term for key in lists for term in function.get(key).each()):
-        if (index := term.get("output_index").number()) not in range(1, len(rows) + 1):
-            raise term.error(f"output_index {index:g} is not between 1 and {len(rows)}")
-        rows[int(index) - 1].append(_monomial(term.get("scalar_term")))
-    return rows
-
-
-def _interval(constraint: Place, relax: bool) -> tuple[float, float]:
+def _interval(constraint: Place) -> tuple[float, float]:
     own = constraint.get("set")
     kind = own.get("type").text()
     if kind in ("EqualTo", "Parameter"):
@@ -64,14 +33,8 @@ def _interval(constraint: Place, relax: bool) -> tuple[float, float]:
         if lower == math.inf or upper == -math.inf:
             raise own.error(f"nothing lies between {lower} and {upper}")
         return lower, upper
-    if kind in _RELAXED and not relax:
-        names = [name for row in _polynomials(constraint.get("function")) for _, factors in row for name in factors]
-        raise constraint.error(
-            f"variable {', '.join(map(repr, names))} is integer ({kind}), and only convex stages are supported; "
-            "pass relax=True (--relax) to solve the continuous relaxation"
-        )
     if kind not in _CONES | _RELAXED:
-        raise own.error(f"the set {kind!r} is not supported; only linear equalities and inequalities are")
+        raise own.error(f"the set {kind!r} is not supported; see the manual for those that are")
     return (_CONES | _RELAXED)[kind]
 
 
@@ -124,6 +87,8 @@ class SubproblemReader:
         }
         self.terms: list[tuple[int, int, int, int, float]] = []
         self.is_inequality: list[bool] = []
+        self.integers: list[int] = []
+        self.cones: list[tuple[str, list[int], tuple[float, ...]]] = []
 
     def _parameters(self, names: set[str]) -> dict[str, float]:
         """The values of those of `names` that are in a Parameter set."""
@@ -152,7 +117,7 @@ class SubproblemReader:
         self.is_inequality.append(is_inequality)
         for weight, columns, source in self._split(place, [*polynomial, (-bound, ())]):
             if len(columns) > 1:
-                raise place.error("it is quadratic in the decisions, and only linear constraints are supported")
+                raise place.error("it is quadratic in the decisions, which only a scalar inequality may be")
             self.terms.append(
                 (Part.MATRIX, row, columns[0], source, sign * weight)
                 if columns
@@ -160,17 +125,34 @@ class SubproblemReader:
             )
         return row
 
+    def _add_cone(self, place: Place, conic: Conic) -> None:
+        self.cones.append((conic[0], [self._add_row(place, own, -1, 0.0, False) for own in conic[1]], conic[2]))
+
+    def _add_integer(self, place: Place) -> None:
+        if (name := place.get("function").get("name", "").text()) not in self.columns:
+            raise place.error("only a single decision variable can be integer")
+        self.integers += [] if name in self.incoming else [self.columns[name]]
+
     def _constraints(self) -> dict[str, np.ndarray]:
         named: dict[str, np.ndarray] = {}
         for index, place in enumerate(self.model.get("constraints").each()):
             if _parameter_name(place) in self.sources:
                 # Its value there is merely the last realization that was set.
                 continue
-            (lower, upper) = _interval(place, self.relax)
+            if conic := in_cone(place):
+                self._add_cone(place, conic)
+                continue
+            (lower, upper) = _interval(place)
+            if place.get("set").get("type").text() in _RELAXED and not self.relax:
+                self._add_integer(place)
             if lower == upper and place.get("function").get("name", "").text() in self.incoming:
                 # A model that has been solved still holds its last incoming state.
                 continue
-            polynomials = _polynomials(place.get("function"))
+            polynomials = polynomials_of(place.get("function"))
+            decisions = self.columns.keys() - self.constants.keys() - self.sources.keys()
+            if len(polynomials) == 1 and (conic := quadratic_in_cone(place, polynomials[0], (lower, upper), decisions)):
+                self._add_cone(place, conic)
+                continue
             sides = (
                 [(1, upper)]
                 if lower == upper
@@ -193,7 +175,7 @@ class SubproblemReader:
             self.terms.append((Part.MATRIX, row, self.columns[name], ONE, 1.0))
         if sign:
             objective = self.model.get("objective").get("function")
-            if len(rows := _polynomials(objective)) != 1:
+            if len(rows := polynomials_of(objective)) != 1:
                 raise objective.error("only a single objective is supported")
             for weight, columns, source in self._split(objective, rows[0]):
                 if len(columns) == 2:
@@ -201,8 +183,12 @@ class SubproblemReader:
                 else:
                     self.terms.append((Part.COST if columns else Part.CONSTANT, 0, sum(columns), source, sign * weight))
         linear = Structure(
-            self.n_states, len(self.columns), np.array(self.is_inequality, dtype=bool), _as_terms(self.terms)
-        )
+            self.n_states,
+            len(self.columns),
+            np.array(self.is_inequality, dtype=bool),
+            _as_terms(self.terms),
+            tuple(sorted(set(self.integers))),
+        ).with_cones(self.cones)
         first, second, weights = np.reshape(hessian, (-1, 3)).T
         if (np.bincount(first.astype(int), weights * (first == second)) < 0).any():
             raise self.model.error("the quadratic objective is not convex; a squared term has the wrong sign")

@@ -13,8 +13,9 @@ from markov.errors import InputError
 from markov.graphs.paths import ENDED
 from markov.handed import PathLike
 from policies.problem.base import BaseProblem
+from policies.problem.compiled import Compiled
 from policies.problem.definition import Definition, StageModel, all_entry_names, entry_names
-from policies.stage.program.structure import ONE, Part, Terms
+from policies.stage.program.structure import ONE, Cone, Part, Terms
 
 Json = dict[str, Any]
 
@@ -25,7 +26,7 @@ def write_sof(problem: BaseProblem, path: PathLike) -> None:
     Data and design quantities become numbers, discounts become probabilities that sum to less than one, and
     here-and-now decisions become extra nodes and states.
     """
-    compiled = inside(problem)
+    compiled = Compiled(inside(problem).original) if inside(problem).fences else inside(problem)
     definition, graph = compiled.definition, compiled.graph
     fields = all_entry_names(graph.fields, definition.labels)
     subproblems = dict[str, Json]()
@@ -111,6 +112,11 @@ def _subproblem(definition: Definition, model: StageModel, stage: int, states: l
         for row, flag in enumerate(structure.is_inequality)
     ]
     constraints += [_constraint(own | {(columns[column],): 1.0}, kind, None) for (kind, column), own in bounds.items()]
+    constraints += [
+        {"function": {"type": "Variable", "name": columns[own]}, "set": {"type": "Integer"}}
+        for own in structure.integers
+    ]
+    constraints += [_cone(own, columns) for own in structure.cones]
     return {
         "state_variables": {
             state: {"in": columns[len(states) + k], "out": columns[k]} for k, state in enumerate(states)
@@ -122,6 +128,20 @@ def _subproblem(definition: Definition, model: StageModel, stage: int, states: l
             "objective": {"sense": "min" if definition.sign > 0 else "max", "function": _function(objective)},
             "constraints": constraints,
         },
+    }
+
+
+def _cone(cone: Cone, columns: list[str]) -> Json:
+    if len(cone.powers) > 2:
+        raise InputError("StochOptFormat has no power cone of over three entries; let CVXPY approximate it")
+    sets = {
+        "second-order": {"type": "SecondOrderCone", "dimension": len(cone.columns)},
+        "exponential": {"type": "ExponentialCone"},
+        "power": {"type": "PowerCone", "exponent": sum(cone.powers[:1])},
+    }
+    return {
+        "function": {"type": "VectorOfVariables", "variables": [columns[own] for own in cone.columns]},
+        "set": sets[cone.kind],
     }
 
 

@@ -35,6 +35,7 @@ class Horizon(Table):
         How many equal parts a stage has, or each part's share of it. Batteries and ramps take them in order.
     hours_by_block
         In place of `blocks`, where they change: a row for each stage, or a `file` with a row a stage and `columns`.
+        They may add up to a fifth more or less than the step, as in a year's last week.
     repeats
         Whether the first stage follows the last, for ever. It needs a discount rate, and no final value.
     """
@@ -78,11 +79,7 @@ class Horizon(Table):
     @cached_property
     def block_hours(self) -> np.ndarray:
         """(n_stages, n_blocks)."""
-        if self.step == "month":
-            firsts = (np.datetime64(self.start, "M") + np.arange(self.stages + 1)).astype("datetime64[h]")
-            lengths = np.diff(firsts).astype(float)
-        else:
-            lengths = np.broadcast_to(self.hours or _HOURS[str(self.step)], self.stages)
+        lengths = calendar_hours(self)
         if self.hours_by_block is not None:
             with blaming("horizon: hours_by_block"):
                 return self._given_blocks(lengths)
@@ -103,11 +100,11 @@ class Horizon(Table):
             )
         if (hours := finite_array("it", hours)).ndim != 2 or len(hours) != self.stages or hours.min() <= 0:
             raise InputError(f"expected positive hours in {self.stages} rows, one a stage; its shape is {hours.shape}")
-        for stage in np.flatnonzero(np.abs(hours.sum(axis=1) - lengths) > 1 + 1e-3 * lengths)[:1]:
+        for stage in np.flatnonzero(np.abs(hours.sum(axis=1) - lengths) > 0.2 * lengths)[:1]:
             raise InputError(
                 f"stage {stage} has {lengths[stage]:g} hours, but its blocks add up to {hours[stage].sum():g}"
             )
-        return hours * (lengths / hours.sum(axis=1))[:, None]
+        return hours
 
     @property
     def is_last(self) -> np.ndarray:
@@ -120,7 +117,7 @@ class Horizon(Table):
         if self.step is None and "start" not in self.model_fields_set:
             return None
         first = np.datetime64(self.start, "M" if self.step == "month" else "D").astype("datetime64[m]")
-        return first + np.append(0, 60 * self.block_hours.sum(axis=1).cumsum()).round().astype("timedelta64[m]")
+        return first + np.append(0, 60 * calendar_hours(self).cumsum()).round().astype("timedelta64[m]")
 
     @property
     def discount(self) -> np.ndarray:
@@ -130,7 +127,7 @@ class Horizon(Table):
 
     def periods(self, n_periods: int) -> list[int]:
         """The week or month of a record, from 0, in which each stage's middle falls. A year has 52 weeks."""
-        lengths = self.block_hours.sum(axis=1)
+        lengths = calendar_hours(self)
         if n_periods not in (12, 52) and np.allclose(lengths, _YEAR / n_periods, rtol=0.1):
             first = (self.start.timetuple().tm_yday - 1) * n_periods // 365
             return ((first + np.arange(self.stages)) % n_periods).tolist()
@@ -151,6 +148,16 @@ class InSeason(Horizon):
     """A horizon without a `start` beside a record of inflows, which ties it to 1 January of no particular year."""
 
 
+def calendar_hours(horizon: Horizon) -> np.ndarray:
+    """(n_stages,) from each stage's start to the next one's."""
+    if horizon.step != "month":
+        return np.broadcast_to(horizon.hours or _HOURS[str(horizon.step)], horizon.stages)
+    return np.diff((np.datetime64(horizon.start, "M") + np.arange(horizon.stages + 1)).astype("datetime64[h]")).astype(
+        float
+    )
+
+
 def span_of(horizon: Horizon, hours: np.ndarray) -> Span:
+    hours = hours * (calendar_hours(horizon) / hours.sum(axis=1))[:, None]
     known = "day" if "start" in horizon.model_fields_set else "season" if isinstance(horizon, InSeason) else "nothing"
     return Span(horizon.start.replace(day=1) if horizon.step == "month" else horizon.start, hours, known)  # type: ignore[arg-type]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from markov.errors import InputError, require_count
 from markov.graphs.paths import ENDED, Stream
 from markov.graphs.risk import NestedRisk
 from policies.classes.cuts.batches import Batches, batch_end
+from policies.classes.cuts.inner import inner_bound
 from policies.classes.cuts.passes.backward import Cutter
 from policies.classes.cuts.passes.pool import CutPool
 from policies.classes.cuts.stopping import CertifiedGap, Progress, StoppingRule
@@ -69,9 +70,10 @@ class Run:
         self.path_seconds = _solves_a_path(self.compiled) * solve_seconds(self.compiled.program, chosen)
         graph, n_cuts = self.compiled.graph, self.batches.cuts_an_iteration
         laps = graph.n_steps / graph.n_stages / self.compiled.steps_per_stage if graph.is_cyclic else 1
-        self.iteration_seconds = self.path_seconds / laps * n_cuts
+        self.iteration_seconds = self.path_seconds / laps * n_cuts * (3 if self.compiled.program.is_integer else 1)
         self._longest = max(int(min(_BATCH_SECONDS / self.iteration_seconds, _LARGEST_BATCH / n_paths)), 1)
         self.gaps: list[Gap] = []
+        self._inner_at = -1
         self.stopping_rule: StoppingRule | None = None
         self._pace, self._n_gap_paths, self._n_paths = 0.0, 0, n_paths
         self.cutter.stage_solves, self.cutter.fallbacks = start.training.stage_solves, start.training.fallbacks
@@ -155,7 +157,7 @@ class Run:
 
     def final_gap(self, n_paths: int | None) -> Gap:
         """The gap that certified the stop, at the confidence that holds over all the checks; or a fresh one."""
-        if isinstance(self.stopping_rule, CertifiedGap) and self.gaps:
+        if isinstance(self.stopping_rule, CertifiedGap) and self.gaps and self.cutter.risk.is_neutral:
             return dataclasses.replace(self.gaps[-1], confidence=self.stopping_rule.confidence)
         return self.measure_gap(self._gap_paths(n_paths), 0.95)
 
@@ -167,10 +169,22 @@ class Run:
     def measure_gap(self, n_paths: int, confidence: float) -> Gap:
         require_count("gap_paths", n_paths, least=2)
         start, check = self._n_gap_paths, lambda: self.budget.check(-min(1.0, self.budget.limit / 10))
+        if not self.cutter.risk.is_neutral:
+            return self._inner_gap(check)
         self.gaps.append(
             measure_gap(self.compiled, self._rule(), self.bound, n_paths, confidence, self.seed, start, check)
         )
         self._n_gap_paths += n_paths
+        return self.gaps[-1]
+
+    def _inner_gap(self, check: Callable[[], None]) -> Gap:
+        """It has no sampling error, so one is enough for each count of iterations. A point costs about an iteration."""
+        if self._inner_at != len(self.bounds):
+            most = max(len(self.bounds) // 4, int(min(_CHECK_SECONDS / self.iteration_seconds, 300)), 10)
+            upper = inner_bound(self.compiled, self.cutter.risk, self.cutter.pool.trials, most, check)
+            share = (upper - self.bound) / max(abs(self.bound), 1e-5 * self.compiled.program.scales.cost)
+            self.gaps.append(Gap(share, share, 1.0, self.sign * upper, 0.0, 1.0, 0))
+            self._inner_at = len(self.bounds)
         return self.gaps[-1]
 
     def policy(self, stopped_by: str) -> Policy:

@@ -35,14 +35,9 @@ def design_gradient(compiled: Compiled, queries: Queries, solution: Solution) ->
     first = compiled.program.n_parameters - n_design
     gradient = np.zeros((len(queries.node), n_design))
     for index in np.unique(queries.structure):
-        rows = np.flatnonzero(queries.structure == index)[:, None]
-        terms = compiled.structures[index].terms
-        terms = terms.where(terms.source >= first)
-        amount = solution.decisions[rows, terms.column]
-        reduced = solution.reduced_costs[rows, terms.column]
-        dual = solution.duals[rows, terms.row]
-        by_part = [-dual * amount, dual, amount, amount**2 / 2, np.maximum(reduced, 0), np.minimum(reduced, 0), 1.0]
-        gradient[rows[:, 0]] = (np.choose(terms.part, by_part) * terms.weight) @ np.eye(n_design)[terms.source - first]
+        rows = queries.structure == index
+        parts = solution.decisions[rows], solution.reduced_costs[rows], solution.duals[rows]
+        gradient[rows] = compiled.structures[index].parameter_gradient(*parts, range(first, first + n_design))
     return gradient
 
 

@@ -11,10 +11,12 @@ import numpy as np
 
 from fitting.planes import Cuts
 from markov.door import inside
-from markov.errors import InputError, require_count
+from markov.errors import InputError, require_count, unknown
 from markov.graphs.risk import NestedRisk, Risk
 from markov.handed import PathLike, handed
 from policies.classes.cuts.floor import derive_floor
+from policies.classes.cuts.inner import obstacle
+from policies.classes.cuts.passes.lagrangian import KINDS
 from policies.classes.cuts.run import Run
 from policies.classes.cuts.stopping import BEATEN, BoundStalling, CertifiedGap, StoppingRule
 from policies.policy import Policy, on_problem
@@ -42,6 +44,7 @@ def train_cuts(
     forward_paths: int = 1,
     backward_pieces: int = 1,
     cut_selection: bool = True,
+    integer_cuts: str = "auto",
     future_bound: float | None = None,
     gap_paths: int | None = None,
     backend: str = "auto",
@@ -56,8 +59,13 @@ def train_cuts(
     require_count("forward_paths", forward_paths)
     require_count("backward_pieces", backward_pieces)
     nested = NestedRisk(risk, inside(problem).graph)
-    rules = _stopping_rules(stop, nested, iterations, time_limit)
+    if integer_cuts not in KINDS:
+        raise InputError(unknown("kind of integer_cuts", integer_cuts, KINDS))
+    lack = "" if nested.is_neutral else obstacle(inside(problem))
+    rules = _stopping_rules(stop, nested, iterations, time_limit, lack)
     is_default = stop is None and iterations is None and time_limit is None
+    # With integers the gap need not close.
+    rules += [BoundStalling(200, 1e-6)] * (is_default and inside(problem).program.is_integer)
     previous = _resumed(problem, resume, nested, warm_start) or _fresh(problem, future_bound, seed, nested)
     if resume is not None and future_bound is not None:
         _require_floor(previous, _floor(inside(problem), future_bound))
@@ -66,12 +74,14 @@ def train_cuts(
         cap = (
             int(np.clip(DEFAULT_SECONDS / run.iteration_seconds, 10, DEFAULT_ITERATIONS)) if is_default else iterations
         )
+        if run.cutter.integer_cuts is not None:
+            run.cutter.integer_cuts.kind = integer_cuts
         if backward_pieces > 1 and (forward_paths > 1 or not run.batches.has_pieces):
             raise InputError(
                 f"backward_pieces={backward_pieces} needs small linear stages, one forward path, and no cycle or risk "
                 "measure; leave it out, since batches share the cores anyway"
             )
-        wants_gap, saved_at, reason = nested.is_neutral and gap_paths != 0, time.perf_counter(), ""
+        wants_gap, saved_at, reason = not lack and gap_paths != 0, time.perf_counter(), ""
         try:
             if warm_start is not None:
                 run.warm_start(warm_start)
@@ -92,7 +102,7 @@ def train_cuts(
         policy.save(checkpoint)
     with contextlib.suppress(OutOfTime):
         if wants_gap:
-            gap = run.final_gap(gap_paths)
+            gap = found if np.isfinite((found := run.final_gap(gap_paths)).expected) else None
             policy = dataclasses.replace(policy, training=dataclasses.replace(policy.training, gap=gap))
             if checkpoint is not None:
                 policy.save(checkpoint)
@@ -114,7 +124,11 @@ def _warn_of_cap(training: Training) -> None:
 
 
 def _stopping_rules(
-    stop: StoppingRule | Sequence[StoppingRule] | None, risk: NestedRisk, cap: int | None, time_limit: float | None
+    stop: StoppingRule | Sequence[StoppingRule] | None,
+    risk: NestedRisk,
+    cap: int | None,
+    time_limit: float | None,
+    lack: str,
 ) -> list[StoppingRule]:
     if stop is None and cap is not None:
         return []
@@ -127,7 +141,10 @@ def _stopping_rules(
     if not (rules or cap or time_limit) or not all(isinstance(rule, StoppingRule) for rule in rules):
         raise InputError(f"stop must be a StoppingRule or a list of them, such as CertifiedGap(0.01), not {stop!r}")
     for rule in rules:
-        if rule.needs_expectation and not risk.is_neutral:
+        if isinstance(rule, CertifiedGap):
+            if lack:
+                raise InputError(f"under a risk measure, a problem with {lack} has no upper bound; use BoundStalling")
+        elif rule.needs_expectation and not risk.is_neutral:
             raise InputError(f"{rule} compares a mean with the bound, which is risk-adjusted; use BoundStalling")
     return rules
 
@@ -176,7 +193,19 @@ def _resumed(
             f"the cuts to resume hold only for the risk measure {policy.training.risk or 'Expectation()'}, not "
             f"{str(risk) or 'Expectation()'}; pass the same one, or use `warm_start`"
         )
-    return policy
+    # Cuts stay valid within tighter fences.
+    return policy if _fences_within(problem, policy.problem) else dataclasses.replace(policy, problem=problem)
+
+
+def _fences_within(problem: BaseProblem, other: BaseProblem) -> bool:
+    """Whether every fence of `problem` is met by one as tight in `other`."""
+    theirs = inside(other).fences
+    return all(
+        node in theirs
+        and (np.isclose(theirs[node][:, :-1], row[:-1]).all(axis=1) & (theirs[node][:, -1] >= row[-1] - 1e-9)).any()
+        for node, rows in inside(problem).fences.items()
+        for row in rows
+    )
 
 
 CLASS = PolicyClass(train_cuts, families={"cuts": Cuts})

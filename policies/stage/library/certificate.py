@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from policies.stage.library.cones import cone_rows, lies_within
 from policies.stage.program.scaled import Data, Program
 from policies.stage.queries.answers import TOLERANCE, Answers, PlaneTable, Status, n_slots
 from policies.stage.queries.optimality import duality_gap, optimality_error
@@ -28,13 +29,17 @@ class Future(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """A solver's uncertified claim. `shares` are the multipliers of the planes listed in `planes`."""
+    """A solver's uncertified claim. `shares` are the multipliers of the planes listed in `planes`.
+
+    `in_cones` are a point of the cones' rows, and a multiplier for them.
+    """
 
     status: Status
     primal: np.ndarray = np.empty(0)
     dual: np.ndarray = np.empty(0)
     planes: np.ndarray = np.empty(0)
     shares: np.ndarray = np.empty(0)
+    in_cones: tuple[np.ndarray, np.ndarray] = (np.empty(0), np.empty(0))
 
 
 def certified(program: Program, structure: int, data: Data, future: Future, attempt: Attempt) -> Answers | None:
@@ -56,9 +61,22 @@ def certified(program: Program, structure: int, data: Data, future: Future, atte
     row_size = np.bincount(program.rows, np.abs(flows), program.n_rows) + np.abs(data.rhs)
     reduced = gradient - np.bincount(program.columns, charges, program.n_columns)
     column_size = np.abs(gradient) + np.bincount(program.columns, np.abs(charges), program.n_columns)
+    cone_gap = 0.0
+    if program.structures[structure].cones:
+        cones, (inner, multiplier) = cone_rows(program, structure), attempt.in_cones
+        reached = cones.factors * point[cones.columns]
+        is_near = (np.abs(reached - inner) <= TOLERANCE * (1 + np.abs(inner))).all()
+        if not (
+            is_near
+            and lies_within(cones, inner, False, TOLERANCE / 10)
+            and lies_within(cones, multiplier, True, TOLERANCE / 10)
+        ):
+            return None
+        reduced[cones.columns] -= cones.factors * multiplier
+        cone_gap = abs(multiplier @ reached)
     error = optimality_error(
         np,
-        (np.sum, np.max),
+        (np.add.reduce, np.maximum.reduce),
         point,
         (data.lower, data.upper),
         gradient,
@@ -66,20 +84,22 @@ def certified(program: Program, structure: int, data: Data, future: Future, atte
         (residual + slack, row_size),
         (reduced, column_size),
     )
-    slack_gap = heights.max() - shares @ heights[attempt.planes] - dual @ slack
+    slack_gap = heights.max() - shares @ heights[attempt.planes] - dual @ slack + cone_gap
     error = np.maximum(error, slack_gap / (1 + np.abs(gradient * point).sum() + abs(heights.max())))
     if not error <= TOLERANCE or (point - data.upper > TOLERANCE * (1 + np.abs(point))).any():
         return None
     active = np.argsort(-shares)[: n_slots(n_states)]
-    padding = (0, n_slots(n_states) - len(active))
+    planes, weights = np.full(n_slots(n_states), -1), np.zeros(n_slots(n_states))
+    planes[: len(active)], weights[: len(active)] = attempt.planes[active], shares[active]
     return Answers(
         point,
         reduced,
         dual,
         (data.cost + data.curvature * point / 2) @ point + data.constant[0],
         heights.max() + bend @ point[:n_states] / 2,
-        np.pad(attempt.planes[active], padding, constant_values=-1),
-        np.pad(shares[active], padding),
-        abs(slack_gap) + duality_gap(np, np.sum, point, (data.lower, data.upper), dual, residual + slack, reduced),
+        planes,
+        weights,
+        abs(slack_gap)
+        + duality_gap(np, np.add.reduce, point, (data.lower, data.upper), dual, residual + slack, reduced),
         Status.SOLVED,
     )

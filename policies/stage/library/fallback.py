@@ -1,11 +1,10 @@
 """One stage problem from nothing, by whichever library solver succeeds: the fallback of every back end."""
 
 import numpy as np
-from scipy import sparse
 
 from policies.stage.library.certificate import Future, certified
+from policies.stage.library.conic import by_conic_solver
 from policies.stage.library.highs import WarmModel, new_highs, verdict
-from policies.stage.library.quadratic import by_clarabel, solve_conic
 from policies.stage.program.scaled import Data, Program
 from policies.stage.queries.answers import TOLERANCE, Answers, Status
 
@@ -15,9 +14,11 @@ def solve_from_nothing(program: Program, structure: int, data: Data, future: Fut
     reasons = []
     is_usable = all(np.isfinite(part).all() for part in (*data[:4], *future[:2], data.lower[program.incoming]))
     is_usable = is_usable and not np.isnan(data.lower + np.minimum(data.upper, 0)).any()
-    is_linear = future.hessian is None and not data.curvature.any()
+    is_linear = future.hessian is None and not data.curvature.any() and not program.structures[structure].cones
     # The looser settings accept a state that rounding has left a hair outside the feasible set.
     attempts = [("highs", 1e-9), ("highs", TOLERANCE / 2)] * is_linear + [("clarabel", 1e-11), ("clarabel", 1e-9)]
+    if program.structures[structure].cones:
+        attempts = [("clarabel", 1e-9), ("clarabel", 1e-11), ("scs", 1e-10)]
     for solver, accuracy in attempts if is_usable else ():
         if solver == "highs":
             model = WarmModel(program, structure, data)
@@ -25,9 +26,13 @@ def solve_from_nothing(program: Program, structure: int, data: Data, future: Fut
             model.highs.setOptionValue("simplex_scale_strategy", 2 if accuracy < 1e-8 else 0)
             attempt = model.solve(future)
         else:
-            attempt = by_clarabel(program, structure, data, future, accuracy)
-        if answer := certified(program, structure, data, future, attempt):
-            return answer
+            attempt = by_conic_solver(program, structure, data, future, solver, accuracy)
+        # A conic solve that stalled just short of its own tolerance may still pass the certificate.
+        claim = (
+            attempt._replace(status=Status.SOLVED) if solver != "highs" and attempt.status == Status.FAILED else attempt
+        )
+        if answer := certified(program, structure, data, future, claim):
+            return answer._replace(status=Status.FALLBACK) if solver == "scs" else answer
         reasons.append(attempt.status)
         if reasons in ([Status.INFEASIBLE] * 2, [Status.UNBOUNDED] * 2):
             break
@@ -36,12 +41,13 @@ def solve_from_nothing(program: Program, structure: int, data: Data, future: Fut
 
 
 def solve_plain(program: Program, structure: int, data: Data) -> tuple[Status, np.ndarray]:
-    """The status and scaled solution of a problem with no value function, whose incoming state need not be fixed."""
-    matrix = program.sparse_matrix(data.matrix)
-    is_inequality = program.is_inequality[structure]
-    if data.curvature.any():
-        hessian = sparse.diags_array(data.curvature)
-        return solve_conic(hessian, data.cost, matrix, data.rhs, is_inequality, (data.lower, data.upper), 1e-9)[:2]
+    """The status and scaled solution of a problem with no value function, whose incoming state need not be fixed.
+
+    Any integers are relaxed.
+    """
+    if data.curvature.any() or program.structures[structure].cones:
+        return by_conic_solver(program, structure, data, Future.zero(program.n_states), "clarabel", 1e-9)[:2]
+    matrix, is_inequality = program.sparse_matrix(data.matrix), program.is_inequality[structure]
     highs = new_highs(
         matrix, (np.where(is_inequality, -np.inf, data.rhs), data.rhs), data.cost, (data.lower, data.upper)
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from policies.stage.program.scaled import Program
 from policies.stage.program.scaling import Scales
-from policies.stage.program.structure import ONE, Part, Structure, Terms
+from policies.stage.program.structure import ONE, Cone, Part, Structure, Terms
 
 
 def join_stages(
@@ -52,17 +52,22 @@ def _join(
 ) -> tuple[Structure, list[np.ndarray]]:
     n_states = structures[0].n_states
     places: list[np.ndarray] = []
-    parts, n_rows, n_columns = [], 0, 2 * n_states
+    parts, n_rows, n_columns, integers, cones = [], 0, 2 * n_states, list[int](), list[Cone]()
     for index, (structure, parent, weight) in enumerate(zip(structures, parents, weights)):
         is_last = index == len(structures) - 1
         fresh = n_columns + np.arange(structure.n_columns - n_states * (1 + is_last))
         outgoing, rest = (np.arange(n_states), fresh) if is_last else np.split(fresh, [n_states])
         incoming = n_states + np.arange(n_states) if parent < 0 else places[parent][:n_states]
         places.append(np.concatenate([outgoing, incoming, rest]))
-        terms = structure.terms.renumbered(n_rows + np.arange(structure.n_rows), places[-1])
+        moved = structure.moved(places[-1], n_states, n_columns + len(fresh))
+        terms, integers, cones = (
+            moved.terms.renumbered(n_rows + np.arange(structure.n_rows)),
+            integers + [*moved.integers],
+            cones + [*moved.cones],
+        )
         is_cost = (terms.part == Part.COST) | (terms.part == Part.CURVATURE) | (terms.part == Part.CONSTANT)
         source = np.where(terms.source == ONE, ONE, terms.source + index * n_parameters)
         parts.append(terms._replace(source=source, weight=terms.weight * np.where(is_cost, weight, 1.0)))
         n_rows, n_columns = n_rows + structure.n_rows, n_columns + len(fresh)
     is_inequality = np.concatenate([structure.is_inequality for structure in structures])
-    return Structure(n_states, n_columns, is_inequality, Terms.join(*parts)), places
+    return Structure(n_states, n_columns, is_inequality, Terms.join(*parts), tuple(integers), tuple(cones)), places

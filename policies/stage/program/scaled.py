@@ -1,5 +1,6 @@
 """The compiled stage: scaled arrays, affine in the parameters, that every back end reads."""
 
+import dataclasses
 import hashlib
 from collections.abc import Sequence
 from functools import cached_property
@@ -77,7 +78,9 @@ class Program:
     @cached_property
     def _digest(self) -> bytes:
         arrays = [self.offsets, self._pattern, self.base, self.is_inequality, *self.scales, *self.terms]
-        header = repr((self.n_states, self.n_parameters)).encode()
+        header = repr(
+            (self.n_states, self.n_parameters, [(own.integers, own.cones) for own in self.structures])
+        ).encode()
         return hashlib.sha256(header + b"".join(np.asarray(array).tobytes() for array in arrays)).digest()
 
     def __hash__(self) -> int:
@@ -113,7 +116,28 @@ class Program:
 
     @cached_property
     def is_linear(self) -> bool:
-        return not (self.split(self.base[0]).curvature.any() or self.varies.curvature.any())
+        return not (self.has_cones or self.split(self.base[0]).curvature.any() or self.varies.curvature.any())
+
+    @cached_property
+    def has_cones(self) -> bool:
+        return any(own.cones for own in self.structures)
+
+    @cached_property
+    def is_integer(self) -> bool:
+        return any(own.integers for own in self.structures)
+
+    @cached_property
+    def relaxed(self) -> "Program":
+        structures = [dataclasses.replace(own, integers=()) for own in self.structures]
+        return Program(structures, self.typical, self.initial_state, self.scales) if self.is_integer else self
+
+    def alone(self, index: int, structure: Structure, new_rows: np.ndarray, new_columns: np.ndarray) -> "Program":
+        """Of one `structure`, which is that at `index` with more rows and columns, of these scales."""
+        own, scales = self.structures[index], self.scales
+        rows = np.append(scales.rows[index, : own.n_rows], np.exp2(np.log2(new_rows).round()))
+        columns = np.append(scales.columns[index, : own.n_columns], np.exp2(np.log2(new_columns).round()))
+        found = Scales((rows if rows.size else np.ones(1))[None], columns[None], scales.cost)
+        return Program([structure], self.typical, self.initial_state, found)
 
     @cached_property
     def is_fixed(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """One stage's algebra before scaling: coefficients that are affine in a parameter vector."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple, Self
@@ -73,17 +74,33 @@ class Terms(NamedTuple):
         return self.weight * np.concatenate([parameters, ones], axis=-1)[..., self.source]
 
 
+class Cone(NamedTuple):
+    """Columns that lie in a cone: "second-order", `x[0] >= |x[1:]|`; "exponential", `x[1] * exp(x[0] / x[1]) <= x[2]`;
+    or "power", `prod(x[:-1] ** powers) >= |x[-1]|`.
+    """
+
+    kind: str
+    columns: tuple[int, ...]
+    powers: tuple[float, ...] = ()
+
+
+CONES = ("second-order", "exponential", "power")
+
+
 @dataclass(frozen=True)
 class Structure:
     """A stage in the user's units. Its columns are the outgoing state, the incoming state, then the rest.
 
-    A column without a term in `Part.LOWER` or `Part.UPPER` is unbounded on that side.
+    A column without a term in `Part.LOWER` or `Part.UPPER` is unbounded on that side. `integers` are columns, and
+    never the incoming state's.
     """
 
     n_states: int
     n_columns: int
     is_inequality: np.ndarray
     terms: Terms
+    integers: tuple[int, ...] = ()
+    cones: tuple[Cone, ...] = ()
 
     @property
     def n_rows(self) -> int:
@@ -102,6 +119,35 @@ class Structure:
         amounts = decisions[:, terms.column]
         factors = np.where(terms.part == Part.CURVATURE, amounts**2 / 2, np.where(terms.has_column, amounts, 1.0))
         return (terms.evaluated(parameters) * factors).sum(axis=1)
+
+    def parameter_gradient(
+        self, decisions: np.ndarray, reduced: np.ndarray, duals: np.ndarray, sources: range
+    ) -> np.ndarray:
+        """(n, len(sources)) the optimum's derivative in those parameters, by the envelope theorem."""
+        terms = self.terms.where(np.isin(self.terms.source, sources))
+        amount, price, dual = decisions[:, terms.column], reduced[:, terms.column], duals[:, terms.row]
+        by_part = [-dual * amount, dual, amount, amount**2 / 2, np.maximum(price, 0), np.minimum(price, 0), 1.0]
+        return (np.choose(terms.part, by_part) * terms.weight) @ np.eye(len(sources))[terms.source - sources.start]
+
+    def moved(self, places: np.ndarray, n_states: int, n_columns: int) -> "Structure":
+        """With each column at its place among `n_columns`."""
+        integers = tuple(own for own in places[list(self.integers)].tolist() if not n_states <= own < 2 * n_states)
+        cones = tuple(own._replace(columns=tuple(places[list(own.columns)].tolist())) for own in self.cones)
+        return Structure(
+            n_states, n_columns, self.is_inequality, self.terms.renumbered(columns=places), integers, cones
+        )
+
+    def without_costs(self) -> Self:
+        costs = np.isin(self.terms.part, (Part.COST, Part.CURVATURE, Part.CONSTANT))
+        return dataclasses.replace(self, terms=self.terms.where(~costs))
+
+    def with_cones(self, rows: Sequence[tuple[str, Sequence[int], tuple[float, ...]]]) -> Self:
+        """Let the slacks of some equalities lie in cones, each given as its kind, its rows and its powers."""
+        listed, cones, first = [row for _, own, _ in rows for row in own], [], self.n_columns
+        for kind, own, powers in rows:
+            cones.append(Cone(kind, tuple(range(first, first := first + len(own))), powers))
+        slacks = Terms.of(Part.MATRIX, np.ones(len(listed)), listed, np.arange(self.n_columns, first))
+        return dataclasses.replace(self.extended(slacks, len(listed)), cones=(*self.cones, *cones))
 
     def with_rows(self, keep: np.ndarray) -> Self:
         """The structure with only the rows where `keep` holds."""

@@ -25,7 +25,8 @@ def lines(head, row, tail=""):
 
 
 def rdb(site, column):
-    head = "#  TS  parameter  statistic\n#  7   00060  00003\nagency_cd\tsite_no\tdatetime\t7_00060_00003\t7_00060_00003_cd\n"
+    head = "#  TS  parameter  statistic\n#  7   00060  00003\n"
+    head += "agency_cd\tsite_no\tdatetime\t7_00060_00003\t7_00060_00003_cd\n"
     return lines(head + "5s\t15s\t20d\t14n\t10s\n", f"USGS\t{site}\t{{day:%Y-%m-%d}}\t{{{column}}}\tA:e")
 
 

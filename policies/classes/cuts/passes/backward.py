@@ -9,6 +9,7 @@ import numpy as np
 from markov.graphs.risk import NestedRisk
 from markov.graphs.topology import Branching
 from policies.classes.cuts.passes import tangents
+from policies.classes.cuts.passes.lagrangian import IntegerCuts
 from policies.classes.cuts.passes.pool import CutPool
 from policies.classes.cuts.passes.tangents import Tangents
 from policies.problem.compiled import Compiled
@@ -51,7 +52,7 @@ class Cutter:
         self.program, self.tree = compiled.program, compiled.branchings
         self.stage_solves = self.fallbacks = 0
         self.check: Callable[[], None] = lambda: None
-        self.memory = Memory()
+        self.memory, self.integer_cuts = Memory(), IntegerCuts(compiled, "auto") if self.program.is_integer else None
         self.laps: list[Origins] | None = None
         self._outcomes: dict[int, Queries] = {}
 
@@ -63,7 +64,7 @@ class Cutter:
         """
         branching, most = self.tree.groups[group], 0.0
         width = self.program.n_parameters + 2 * self.program.n_columns + self.program.n_rows
-        size = max(_FLOATS_AT_ONCE // (width * len(branching.outcomes)), 1)
+        size = 1 if self.program.is_integer else max(_FLOATS_AT_ONCE // (width * len(branching.outcomes)), 1)
         for part in (slice(first, first + size) for first in range(0, len(states), size)):
             self.check()
             found = self._evaluate(group, states[part], None if visitors is None else visitors[part])
@@ -95,7 +96,13 @@ class Cutter:
         branching = self.tree.groups[group]
         if group not in self._outcomes:
             self._outcomes[group] = self.compiled.outcome_queries(branching.outcomes, states[:0])
-        found = self._tangents(outcomes := self._outcomes[group], states)
+        outcomes = self._outcomes[group]
+        if self.integer_cuts is None:
+            found = self._tangents(outcomes, states)
+        else:
+            queries, place = tangents.at_states(outcomes, states)
+            answers = self.integer_cuts.answers(self.pool.table, queries, is_start=group == len(self.tree.groups) - 1)
+            found = tangents.arranged(tangents.results_of(self.program, answers), answers, place)
         self.stage_solves += found.status.size
         if found.status.any():
             self.fallbacks += int((found.status == Status.FALLBACK).sum())
