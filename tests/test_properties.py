@@ -31,12 +31,20 @@ class Case:
     """Figures are costs, in the spec's own units."""
 
     def __init__(self, seed, writing):
-        self.seed, self.spec, self.writing = seed, mixed.draw(seed), writing
+        self.seed, self.spec = seed, mixed.draw_wider(seed)
+        # A distance between outcomes depends on their units.
+        self.writing = writing = replace(writing, water=1.0) if self.spec.radius else writing
         self.problem, self.optimum = mixed.problem_of(self.spec, writing), exact.optimum(self.spec)
         self.unit = writing.money * (-1 if self.spec.maximises else 1)
-        self.margin = 1e-6 * (1 + abs(self.optimum))
-        stop = {"stop": adp.BoundStalling(150, 1e-12)} if self.spec.tail else {"stop": adp.CertifiedGap(1e-7)}
-        self.cuts = adp.train(self.problem, seed=seed, risk=mixed.risk_of(self.spec), iterations=1000, **stop)
+        self.margin = (2e-5 if self.spec.has_cone else 1e-6) * (1 + abs(self.optimum))
+        stop = {"stop": adp.BoundStalling(150, 1e-12)} if self.spec.is_averse else {"stop": adp.CertifiedGap(1e-7)}
+        self.cuts = adp.train(
+            self.problem,
+            seed=seed,
+            risk=mixed.risk_of(self.spec),
+            iterations=100 if self.spec.has_cone or self.spec.in_lots else 1000,
+            **stop,
+        )
         self.paths = None if self.spec.is_cyclic else self.problem.graph.all_paths()
 
     def slopes(self, change):
@@ -52,8 +60,15 @@ class Case:
 
 def check_bounds(case):
     training = case.cuts.training
+    if case.spec.in_lots:
+        assert (
+            training.bound / case.unit - case.margin <= case.optimum <= training.gap.expected / case.unit + case.margin
+        )
+        assert adp.deterministic_equivalent(case.problem) / case.unit == pytest.approx(case.optimum, abs=case.margin)
+        return
     assert training.bound / case.unit == pytest.approx(case.optimum, abs=case.margin)
-    if case.spec.tail:
+    if case.spec.is_averse:
+        assert training.gap is None or training.gap.expected / case.unit >= case.optimum - case.margin
         return
     if case.paths is None:
         assert training.gap.expected / case.unit >= case.optimum - 5 * case.margin - 6 * training.gap.stderr / abs(
@@ -79,10 +94,12 @@ def check_policy(case, policy):
             state, previous = policy.decide(0, state, seen, node=node, previous=previous).state, node
             np.testing.assert_allclose(state, run.states[-1, step], atol=tolerance, rtol=0)
     if case.paths is not None:
-        neutral = exact.optimum(replace(case.spec, tail=None))
+        neutral = exact.optimum(replace(case.spec, tail=None, radius=0))
         assert case.mean(run.totals) >= neutral - case.margin
         hindsight = adp.foresight(case.problem, paths) / case.unit
-        assert (run.totals / case.unit >= hindsight - 1e-6 * (1 + np.abs(hindsight))).all()
+        assert (
+            run.totals / case.unit >= hindsight - (2e-5 if case.spec.has_cone else 1e-6) * (1 + np.abs(hindsight))
+        ).all()
         if (sure := policy.training.guarantee) is not None:
             assert case.mean(run.totals) <= sure / case.unit + 1e-6 * (1 + abs(sure / case.unit))
 
@@ -122,16 +139,18 @@ def check(seed, is_thorough=False):
     for writing in (mixed.Writing(), mixed.rewriting(seed)):
         check_bounds(case := Case(seed, writing))
         check_policy(case, case.cuts)
-        has_slopes = case.paths is not None and not case.spec.tail and case.spec.penalty < 1e9
+        has_slopes = case.paths is not None and not case.spec.is_averse and case.spec.penalty < 1e9
+        has_slopes = has_slopes and not (case.spec.in_lots or case.spec.has_cone)
         if has_slopes:
             check_prices(case)
     if has_slopes and is_thorough:
         check_derivatives(case)
-    for name in CLASSES.keys() - {"cuts"} - (set() if is_thorough and seed % 3 == 0 else DEAR.keys()):
+    refused = {"quadratic", *DEAR} if case.spec.in_lots else {"tuned", "rule"} if case.spec.has_cone else set()
+    for name in CLASSES.keys() - {"cuts"} - refused - (set() if is_thorough and seed % 3 == 0 else DEAR.keys()):
         check_policy(case, adp.train(case.problem, name, **(QUICK | DEAR).get(name, {})))
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", [*range(10), 11, 13, 15, 17])
 def test_a_mixed_problem(seed):
     check(seed, is_thorough=seed in (1, 2))
 
@@ -148,8 +167,8 @@ def test_fresh_seeds_for_as_long_as_asked(pytestconfig):
     end, failed = time.monotonic() + 60 * minutes, {}
     for seed in itertools.takewhile(lambda _: time.monotonic() < end, itertools.count(10)):
         try:
-            check(seed, is_thorough=seed % 4 == 0)
-        except (AssertionError, adp.InputError) as error:
+            check(seed, is_thorough=seed % 7 == 0)
+        except Exception as error:
             failed[seed] = repr(error)
             print(seed, failed[seed], flush=True)
     print(f"seeds 10 to {seed}")

@@ -46,7 +46,7 @@ class Learner:
         return {node: np.array([own.row for own in listed]) for node, listed in self._fences.items()}
 
     def solve(self, queries: Queries, values: Planes, members: np.ndarray) -> list[tuple[np.ndarray, Solution]]:
-        """Within the fences, under `members` (n,) of `values` and no other cost, as groups of rows and their solutions."""
+        """Groups of rows and their solutions: within the fences, at no cost but `members` (n,) of `values`."""
         keys = np.where(np.isin(queries.node, list(self._fences)), queries.node, -1 - queries.structure)
         found = []
         for rows in (np.flatnonzero(keys == key) for key in np.unique(keys)):

@@ -165,8 +165,8 @@ class Sweeper:
     ) -> np.ndarray | None:
         """(n_children, n, 1 + n_states) each child's mean value and gradient; NaN at a state where it is infeasible.
 
-        Under a risk measure it has each outcome's instead, in the branching's order. None if that leaves too few states,
-        and the caller `may_retreat`.
+        Under a risk measure it has each outcome's instead, in the branching's order. None if that leaves too few
+        states, and the caller `may_retreat`.
         """
         compiled = self.compiled
         drawn = [draw_outcomes(compiled, child, len(states), draws, self.region.random) for child in children]

@@ -10,7 +10,8 @@ from scipy.optimize import linprog
 
 def optimum(spec):
     is_whole = all(value == int(value) for value in (*spec.design.values(), *spec.initial))
-    return by_levels(spec) if is_whole and len(spec.sizes) == 1 and not spec.tail else by_program(spec)
+    is_plain = not (spec.is_averse or spec.target or spec.in_lots)
+    return by_levels(spec) if is_whole and len(spec.sizes) == 1 and is_plain else by_program(spec)
 
 
 def _branches(spec, following):
@@ -56,11 +57,19 @@ class _Program:
     """Expressions are counters of columns."""
 
     def __init__(self):
-        self.bounds, self.rows = [], []
+        self.bounds, self.rows, self.whole = [], [], set()
 
     def variable(self, lower=0, upper=None):
         self.bounds.append((lower, upper))
         return len(self.bounds) - 1
+
+    def purchase(self, in_lots):
+        bought = self.variable(0, 2)
+        if in_lots:
+            self.whole.add(lots := self.variable(0, 1))
+            for sign in (1, -1):
+                self.at_most({bought: sign, lots: -2 * sign}, 0)
+        return bought
 
     def at_most(self, terms, side):
         self.rows.append((terms, side))
@@ -71,7 +80,14 @@ class _Program:
         matrix = sparse.coo_array((weights, places), (len(self.rows), len(self.bounds)))
         cost = [objective.get(column, 0) for column in range(len(self.bounds))]
         tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-        found = linprog(cost, matrix, [side for _, side in self.rows], bounds=self.bounds, options=tight)
+        found = linprog(
+            cost,
+            matrix,
+            [side for _, side in self.rows],
+            bounds=self.bounds,
+            integrality=[own in self.whole for own in range(len(cost))],
+            options=tight | {"mip_rel_gap": 0},
+        )
         return found.fun if found.success else np.inf
 
 
@@ -96,7 +112,13 @@ def _stage(spec, program, incoming, bought, inflow, demand, price):
     return {bought: price, gas: design["gas price"], lack: spec.penalty}, outgoing
 
 
-def _measured(spec, program, costs, chances):
+def _measured(spec, program, costs, chances, outcomes):
+    if spec.radius:
+        price, worst = program.variable(), [program.variable(None) for _ in costs]
+        for start, end in itertools.product(range(len(costs)), repeat=2):
+            distance = np.linalg.norm(outcomes[start] - outcomes[end])
+            program.at_most(_plus((1, costs[end]), (-1, {worst[start]: 1, price: distance})), 0)
+        return {price: spec.radius} | dict(zip(worst, chances))
     mean = _plus(*zip(chances, costs))
     if not spec.tail:
         return mean
@@ -114,13 +136,19 @@ def by_program(spec):
 
     def after(following, levels):
         if not following:
+            program.at_most({levels[0]: -1}, -spec.target)
             return dict.fromkeys(levels, -spec.leftover)
-        (discount, branches), common, costs = _branches(spec, following), program.variable(0, 2), []
+        (discount, branches), common, costs = _branches(spec, following), program.purchase(spec.in_lots), []
         for name, _, *outcome in branches:
             cost, outgoing = _stage(
-                spec, program, levels, common if spec.is_early else program.variable(0, 2), *outcome
+                spec, program, levels, common if spec.is_early else program.purchase(spec.in_lots), *outcome
             )
             costs.append(_plus((1, cost), (1, after(spec.nodes[name].following, outgoing))))
-        return _plus((discount, _measured(spec, program, costs, [own[1] for own in branches])))
+        return _plus(
+            (
+                discount,
+                _measured(spec, program, costs, [own[1] for own in branches], np.array([own[2:] for own in branches])),
+            )
+        )
 
     return program.minimum(after(spec.start, [program.variable(own, own) for own in spec.initial]))

@@ -21,7 +21,11 @@ class Node:
 
 @dataclass(frozen=True)
 class Spec:
-    """One or two lakes in a row meet a demand, with purchases, gas and a deficit. Small whole numbers give ties."""
+    """One or two lakes in a row meet a demand, with purchases, gas and a deficit. Small whole numbers give ties.
+
+    The first lake may have a hard final `target`, and purchases may be `in_lots` of two. With `has_cone`, the deficit
+    is paid for through a norm that comes to the same. `radius` is that of a Wasserstein ball.
+    """
 
     nodes: dict
     start: dict
@@ -33,6 +37,14 @@ class Spec:
     is_early: bool
     maximises: bool
     tail: tuple | None
+    target: float = 0
+    in_lots: bool = False
+    has_cone: bool = False
+    radius: float = 0
+
+    @property
+    def is_averse(self):
+        return bool(self.tail or self.radius)
 
     @property
     def is_cyclic(self):
@@ -97,6 +109,19 @@ def draw(seed):
     )
 
 
+def draw_wider(seed):
+    """Every other finite problem from seed 10 on gets some of the wider features."""
+    spec, random = draw(seed), np.random.default_rng([seed, 2])
+    if seed < 10 or seed % 2 == 0 or spec.is_cyclic:
+        return spec
+    kind = seed // 2 % 4
+    spec = replace(spec, penalty=min(spec.penalty, 50), target=spec.initial[0] * (kind == 0 or random.random() < 0.5))
+    is_robust = kind == 3 and seed % len(KINDS) != KINDS.index("ragged")
+    return replace(
+        spec, in_lots=kind == 1, has_cone=kind == 2, radius=0.5 * is_robust, tail=spec.tail if kind == 0 else None
+    )
+
+
 def rewriting(seed):
     random = np.random.default_rng([seed, 1])
     water, money = 10.0 ** random.integers(-5, 8), 10.0 ** random.integers(-6, 9)
@@ -104,6 +129,8 @@ def rewriting(seed):
 
 
 def risk_of(spec):
+    if spec.radius:
+        return adp.Wasserstein(spec.radius)
     return spec.tail and adp.AVaR(tail_fraction=spec.tail[0], tail_weight=spec.tail[1])
 
 
@@ -134,8 +161,15 @@ def problem_of(spec, writing=Writing()):
     rows |= {"turbine": released <= 3 * unit, "pipe": bought <= 2 * unit, "burner": gas <= design["gas limit"]}
     if writing.limit:
         rows |= {"slack": gas + lack <= writing.limit, "idle": spilled <= writing.limit}
-    step, cost = -1 if writing.is_reversed else 1, price * bought + design["gas price"] * gas + spec.penalty * lack
+    lot = [cp.Variable(boolean=True)] * spec.in_lots
+    if lot:
+        rows["lot"] = bought == 2 * unit * lot[0]
+    unserved = cp.norm(cp.hstack([0.6 * lack, 0.8 * lack])) if spec.has_cone else lack
+    step, cost = -1 if writing.is_reversed else 1, price * bought + design["gas price"] * gas + spec.penalty * unserved
     objective = (cp.Maximize if spec.maximises else cp.Minimize)(sign * cost)
-    stage = adp.Stage(objective, dict(list(rows.items())[::step]), here_and_now=[bought] * spec.is_early)
+    stage = adp.Stage(objective, dict(list(rows.items())[::step]), here_and_now=[bought, *lot] * spec.is_early)
+    if spec.target:
+        last = replace(stage, constraints=rows | {"target": lakes[0].outgoing >= unit * spec.target})
+        stage = {name: stage if node.following else last for name, node in spec.nodes.items()}
     terminal = None if spec.is_cyclic else -sign * spec.leftover * sum(lake.outgoing for lake in lakes)
     return adp.Problem(stage, lakes[::step], _graph(spec, writing), terminal=terminal)

@@ -22,7 +22,10 @@ def write_sof_result(policy: Policy, problem_file: PathLike, path: PathLike) -> 
 
     Named scalar constraints get duals with MathOptInterface's signs.
     """
-    problem, document = read_sof(problem_file, relax=True), open_sof(problem_file)
+    problem, document = (
+        read_sof(problem_file, relax=not inside(policy.problem).program.is_integer),
+        open_sof(problem_file),
+    )
     if problem.history is None:
         raise InputError(f"{problem_file} has no validation_scenarios, so there is no result to write")
     found = simulate(on_problem(policy, problem), problem.history, record=True)

@@ -60,11 +60,9 @@ def _join(
         incoming = n_states + np.arange(n_states) if parent < 0 else places[parent][:n_states]
         places.append(np.concatenate([outgoing, incoming, rest]))
         moved = structure.moved(places[-1], n_states, n_columns + len(fresh))
-        terms, integers, cones = (
-            moved.terms.renumbered(n_rows + np.arange(structure.n_rows)),
-            integers + [*moved.integers],
-            cones + [*moved.cones],
-        )
+        terms = moved.terms.renumbered(n_rows + np.arange(structure.n_rows))
+        integers.extend(moved.integers)
+        cones.extend(moved.cones)
         is_cost = (terms.part == Part.COST) | (terms.part == Part.CURVATURE) | (terms.part == Part.CONSTANT)
         source = np.where(terms.source == ONE, ONE, terms.source + index * n_parameters)
         parts.append(terms._replace(source=source, weight=terms.weight * np.where(is_cost, weight, 1.0)))

@@ -32,7 +32,7 @@ class IntegerCuts:
         self._edges, self._known = compiled.graph.transition.tocsc(), dict[bytes, tuple[float, np.ndarray]]()
 
     def answers(self, table: PlaneTable, queries: Queries, is_start: bool) -> Answers:
-        """Whose value less its doubt, with the incoming state's reduced costs, is a valid cut; at the start, no more."""
+        """Each value less its doubt, with the incoming state's reduced costs, is a valid cut, except at the start."""
         program = self.program
         exact = (
             linear.solve_planes(program, table, queries, "highs", breaks_ties=False)
