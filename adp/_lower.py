@@ -19,7 +19,6 @@ from policies.estimate import Estimate
 from policies.greedy import greedy
 from policies.policy import Decision, Policy
 from policies.problem.diagnosis import StageError
-from policies.problem.scaling_check import ScalingWarning
 from policies.rollout import Rollout, rollout
 from policies.simulation import Simulation, estimate_cost, long_run_cost, simulate
 from policies.stage.program.handle import StageProgram
@@ -27,3 +26,4 @@ from policies.stage.queries.answers import Status
 from policies.stage.solve import Solution, solve
 from policies.steering.function import from_function
 from policies.work.record import ConvergenceWarning, Gap, Training
+from policies.work.scaling_check import ScalingWarning

@@ -181,7 +181,8 @@ class Policy:
             raise InputError(
                 f"the state has shape {vector.shape}; expected one value for each of {self.problem.state_names}"
             )
-        return np.pad(vector, (0, len(inside(self.problem).initial) - len(vector)))
+        digits = inside(self.problem).digits.of(vector)
+        return np.concatenate([vector, np.zeros(len(inside(self.problem).initial) - len(vector) - len(digits)), digits])
 
     @property
     def _inside(self) -> Workings:

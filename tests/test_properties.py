@@ -18,13 +18,17 @@ from policies.classes.table import CLASSES
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 STEP = 1e-4
 QUICK = {
-    "quadratic": {"iterations": 2},
-    "grid": {"iterations": 1},
+    "quadratic": {"iterations": 2, "n_samples": 24},
+    "grid": {"iterations": 1, "n_samples": 64},
     "lookahead": {"horizon": 2},
     "scenarios": {"horizon": 2},
 }
 # These compile a program in JAX for each problem, which takes seconds.
-DEAR = {"neural": {"iterations": 1, "steps": 20}, "tuned": {"iterations": 2}, "rule": {"iterations": 2}}
+DEAR = {
+    "neural": {"iterations": 1, "steps": 20, "n_samples": 16},
+    "tuned": {"iterations": 2},
+    "rule": {"iterations": 2},
+}
 
 
 class Case:

@@ -19,6 +19,7 @@ BENCHMARKS = {
     "foresight": ("linear.foresight_against_linprog", [1]),
     "environment": ("linear.environment_step", [1]),
     "quadratic": ("smooth.backward_pass", [1]),
+    "cones": ("smooth.cones_against_cvxpy", [1]),
     "gradient": ("smooth.rollout_gradient", [1]),
     "decisions": ("decisions.on_new_zealand", [1]),
     "novomodelo": ("against_novomodelo.brazil_rows", [1, 2]),

@@ -99,3 +99,41 @@ def rollout_gradient(quick: bool) -> list[dict]:
     (fast, found), (slow, expected) = in_turns(*works, rounds=2)
     difference = abs(found[0] / expected[0] - 1)
     return [ratio(f"a rollout's gradient, {len(paths)} paths", "cvxpylayers", fast, slow, "s", difference)]
+
+
+def cones_against_cvxpy(quick: bool) -> list[dict]:
+    """Consumption from three stocks under log utility and a norm's limit, with 20 planes."""
+    random, count = np.random.default_rng(0), 100 if quick else 1000
+    slopes, intercepts, starts = (
+        -random.uniform(0.1, 0.6, (20, 3)),
+        random.uniform(0, 1, 20),
+        random.uniform(1, 9, (count, 3)),
+    )
+
+    def stage(incoming: cp.Expression, outgoing: cp.Expression) -> tuple[cp.Expression, list]:
+        used = cp.Variable(3, nonneg=True)
+        return -cp.sum(cp.log(1 + used)), [outgoing == incoming - used, cp.norm(used) <= 4]
+
+    stock, given, left = adp.State("stock", [5, 5, 5], 0, 10), cp.Parameter(3), cp.Variable(3, bounds=[0, 10])
+    problem, (cost, rows) = (
+        adp.Problem(adp.Stage(*stage(stock.incoming, stock.outgoing)), stock, adp.independent(None, 1)),
+        stage(given, left),
+    )
+    theirs, value = (
+        cp.Problem(cp.Minimize(cost + cp.max(slopes @ left + intercepts)), rows),
+        adp.Planes.of(slopes, intercepts),
+    )
+
+    def by_cvxpy() -> np.ndarray:
+        return np.array([theirs.solve(cp.CLARABEL) for given.value in starts])
+
+    def by_us() -> np.ndarray:
+        with jax.enable_x64():
+            return np.asarray(adp.solve(problem.program, value, starts, problem.parameters(0)).value)
+
+    by_us(), by_cvxpy()
+    (fast, ours), (slow, found) = in_turns(by_us, by_cvxpy)
+    difference = np.abs(ours / found - 1).max()
+    return [
+        ratio("a stage with cones", "CVXPY with Clarabel", 1e6 * fast / count, 1e6 * slow / count, "µs", difference)
+    ]

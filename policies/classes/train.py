@@ -15,8 +15,8 @@ from policies.policy import Policy
 from policies.policy_class import check_option, option_types
 from policies.problem.base import BaseProblem
 from policies.problem.diagnosis import Infeasible
-from policies.problem.scaling_check import warn_of_scaling
 from policies.sweeps.training import fit_backward
+from policies.work.scaling_check import warn_of_scaling
 
 # How often training may start again after it has met a state without a feasible future.
 _MOST_LESSONS = 30

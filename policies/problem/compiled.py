@@ -12,6 +12,7 @@ from markov.graphs.paths import Paths
 from markov.graphs.topology import Branching, Branchings
 from policies.problem import here_and_now
 from policies.problem.definition import Definition, all_entry_names
+from policies.problem.digits import Digits, choose_digits, with_digits
 from policies.problem.fences import Fences, with_fences
 from policies.stage.program.bounds import extract_bounds
 from policies.stage.program.scaled import Program
@@ -31,7 +32,7 @@ class Compiled:
     Attributes
     ----------
     definition, graph, initial
-        With the decision nodes and extra states that here-and-now decisions need.
+        With the decision nodes and extra states that here-and-now decisions need, and then any `digits`.
     steps_per_stage
         2 with decision nodes, else 1.
     fences, origin
@@ -40,11 +41,24 @@ class Compiled:
         The same with the fences that it needs, once those have been sought.
     """
 
-    def __init__(self, original: Definition, program: Program | None = None, fences: Fences | None = None) -> None:
+    def __init__(
+        self,
+        original: Definition,
+        program: Program | None = None,
+        fences: Fences | None = None,
+        digits: Digits | None = None,
+    ) -> None:
         """Passing the `program` of a problem that differs only in its numbers saves scaling and compiling again."""
         self.original = original
         self.steps_per_stage = 2 if any(len(model.here_and_now) for model in original.models) else 1
         widened = here_and_now.with_decision_nodes(original) if self.steps_per_stage == 2 else original
+        if digits is None and any(model.structure.integers for model in original.models):
+            lower, upper = Compiled(original, digits=Digits()).outgoing_box
+            digits = choose_digits(
+                original, lower[: original.graph.n_nodes].min(axis=0), upper[: original.graph.n_nodes].max(axis=0)
+            )
+        self.digits = Digits() if digits is None else digits
+        widened = with_digits(widened, self.digits) if self.digits.axes.size else widened
         self.fences, self.viable = dict(fences or {}), self if fences else None
         self.definition, self.origin = with_fences(
             widened if widened.states else here_and_now.with_idle_state(widened), self.fences

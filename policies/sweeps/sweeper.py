@@ -23,7 +23,7 @@ _BATCH, _BATCH_SECONDS = 16_384, 0.5
 # A state this many reaches beyond the samples has run away from them.
 _RUNAWAY = 10.0
 _LEAST_FEASIBLE_SHARE = 0.2
-_RETREATS = 4
+_RETREATS = 5
 _PROBES = 16
 
 
@@ -124,7 +124,9 @@ class Sweeper:
             if (results := self._evaluate(children, states, sampler.draws, on_the_way, retreats > 0)) is not None:
                 break
             middle = self.region.visits(group).mean(axis=0)
-            states = middle + (states - middle) / 3
+            # The feasible states may be flat, as under an equality, and then only the visits themselves will do.
+            states = middle + (states - middle) / 3 if retreats > 1 else self.region.visits(group)[: len(states)]
+            self.is_exact = False
         assert results is not None
         measured = self._measured(branching, children, results)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fitting.family import ValueFunction
+from fitting.planes import Planes
 from markov.door import inside
 from markov.graphs.paths import Stream
 from markov.graphs.risk import NestedRisk, Risk
@@ -19,6 +20,7 @@ from policies.policy import Policy
 from policies.problem.base import BaseProblem
 from policies.problem.diagnosis import StageError, require_solved
 from policies.rule import Greedy, Rule
+from policies.stage.program.scaled import Program
 from policies.stage.solve import choose_backend
 from policies.sweeps.region import Region, Visits
 from policies.sweeps.sampling import LOOSE, WIDE, Sampler
@@ -67,6 +69,7 @@ def fit_backward(
     nested = NestedRisk(risk, compiled.graph)
     # A few outcomes would miss the tail.
     draws = draws if nested.is_neutral else None
+    family = type(family).zero(len(compiled.initial)) if inside(problem).digits.axes.size else family
     sampler = Sampler.chosen(len(compiled.initial), sampling, grid, n_samples, draws)
     scout = keeping_values(compiled) if warm_start is None else as_stack(compiled, warm_start)
     sweeper = Sweeper(Region(compiled, np.random.default_rng([Stream.TRAINING, seed])), family, backend, nested)
@@ -91,7 +94,14 @@ def fit_backward(
         seed=seed,
         progress=np.reshape(run.progress, (-1, 2)),
     )
-    return Policy(problem, name, training, Greedy(program, best.values, backend))
+    return Policy(problem, name, training, _greedy(program, best.values, backend))
+
+
+def _greedy(program: Program, values: ValueFunction, backend: str) -> Greedy:
+    """Values of a relaxation are flat in any binary digits of the state."""
+    if isinstance(values, Planes) and (more := program.n_states - values.slopes.shape[1]):
+        values = type(values)(np.pad(values.slopes, ((0, 0), (0, more), (0, 0))), values.intercepts, values.count)
+    return Greedy(program, values, backend)
 
 
 class _Candidate(NamedTuple):
@@ -228,7 +238,8 @@ class _Run:
         rule = Greedy(self.compiled.program, self.sweeper.stack(), self.sweeper.backend)
         self.sweeper.require_near(queries, first := rule.decide(queries))
         require_solved(self.compiled, queries, first.status)
-        predicted = self.compiled.definition.sign * float(start.weights[0] @ first.value)
+        weights, penalties = self.sweeper.risk.adjust(start, first.value)
+        predicted = self.compiled.definition.sign * float(weights[0] @ first.value - penalties[0])
         is_sure = self.sweeper.family.is_upper_bound and self.sweeper.is_exact and not self.compiled.graph.is_cyclic
         # After few laps of a cycle the slopes are right, but the level is still short.
         return _Candidate(rule.values, None, predicted if 2 * self.n_laps >= self.all_laps else None, is_sure)
@@ -256,7 +267,7 @@ class _Run:
         assert self.best is not None
         milestone(
             self.budget.seconds,
-            functools.partial(dataclasses.replace, rule, program=self.program, values=self.best.values),
+            functools.partial(_greedy, self.program, self.best.values, rule.backend),
         )
         if self.best.costs is not None:
             self.progress.append((self.budget.seconds, self.compiled.definition.sign * float(self.best.costs.mean())))

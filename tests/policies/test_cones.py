@@ -40,7 +40,9 @@ def test_a_third_of_the_cake_is_eaten_in_each_stage(name, unit, tmp_path):
 @pytest.mark.parametrize("name", ["quadratic", "neural", "lookahead"])
 def test_smooth_values_and_plans_work_and_give_the_marginal_utility(name):
     run = adp.simulate(
-        adp.train(cake(UTILITIES["log"][0]), name, **{} if name == "lookahead" else {"iterations": 3}), 1, record=True
+        adp.train(cake(UTILITIES["log"][0]), name, **{} if name == "lookahead" else {"iterations": 3, "n_samples": 24}),
+        1,
+        record=True,
     )
     assert run.totals[0] == pytest.approx(3 * np.log(4), rel=5e-3)
     assert run.water_values[0, 2, 0] == pytest.approx(1 / (1 + run.variables["eaten"][0, 2]), rel=1e-3)

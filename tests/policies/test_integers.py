@@ -61,14 +61,12 @@ def generator(**options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("build", "value", "closes"), [(two_seats, 9, True), (five_units, 2079457.11, True), (knapsack, -57, False)]
-)
-def test_a_known_answer_is_the_policys_exact_cost(build, value, closes):
+@pytest.mark.parametrize(("build", "value"), [(two_seats, 9), (five_units, 2079457.11), (knapsack, -57)])
+def test_a_known_answer_is_the_policys_exact_cost(build, value):
     problem = build()
     policy = adp.train(problem)
     assert adp.simulate(policy, problem.graph.all_paths()).estimate.mean == pytest.approx(value, abs=0.01)
-    assert policy.training.bound == pytest.approx(value, abs=0.01) if closes else policy.training.bound <= value + 1e-6
+    assert policy.training.bound == pytest.approx(value, abs=0.01)
 
 
 def test_stronger_cuts_give_tighter_bounds_that_all_hold():
@@ -77,7 +75,7 @@ def test_stronger_cuts_give_tighter_bounds_that_all_hold():
         adp.train(problem, integer_cuts=own, iterations=12).training.bound
         for own in ("relaxation", "strengthened", "lagrangian")
     ]
-    assert bounds[0] < bounds[1] <= bounds[2] + 1e-6 < -57 + 1e-5 and adp.deterministic_equivalent(
+    assert bounds[0] - 1e-6 <= bounds[1] < bounds[2] < -57 + 1e-6 and adp.deterministic_equivalent(
         problem
     ) == pytest.approx(-57)
 
@@ -130,3 +128,9 @@ def test_a_plant_is_switched_on_and_off(fields, expected):
     assert [training.bound, training.gap.expected, adp.deterministic_equivalent(problem)] == pytest.approx(
         [expected] * 3
     )
+
+
+def test_a_grid_serves_whole_states_and_a_value_reads_their_digits():
+    problem = knapsack()
+    assert adp.simulate(adp.train(problem, "grid"), problem.graph.all_paths()).estimate.mean >= -57
+    assert adp.train(problem, iterations=20).value(0, [0, 2]) == pytest.approx(-49)

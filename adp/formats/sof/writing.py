@@ -15,6 +15,7 @@ from markov.handed import PathLike
 from policies.problem.base import BaseProblem
 from policies.problem.compiled import Compiled
 from policies.problem.definition import Definition, StageModel, all_entry_names, entry_names
+from policies.problem.digits import Digits
 from policies.stage.program.structure import ONE, Cone, Part, Terms
 
 Json = dict[str, Any]
@@ -26,7 +27,7 @@ def write_sof(problem: BaseProblem, path: PathLike) -> None:
     Data and design quantities become numbers, discounts become probabilities that sum to less than one, and
     here-and-now decisions become extra nodes and states.
     """
-    compiled = Compiled(inside(problem).original) if inside(problem).fences else inside(problem)
+    compiled = Compiled(inside(problem).original, digits=Digits())
     definition, graph = compiled.definition, compiled.graph
     fields = all_entry_names(graph.fields, definition.labels)
     subproblems = dict[str, Json]()

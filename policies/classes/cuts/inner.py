@@ -10,9 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from fitting.planes import Planes
+from markov.graphs.paths import ENDED, Stream
 from markov.graphs.risk import NestedRisk
 from markov.graphs.topology import Branching
+from policies.classes.cuts.passes.forward import follow
 from policies.problem.compiled import Compiled
+from policies.rule import Greedy
 from policies.stage.in_numpy import solve_all
 from policies.stage.program.structure import Part, Terms
 from policies.stage.queries.answers import Status
@@ -30,17 +33,21 @@ def obstacle(compiled: Compiled) -> str:
     return f"over {MOST_STATES} states" * (len(compiled.initial) > MOST_STATES)
 
 
-def _points(compiled: Compiled, branching: Branching, trials: np.ndarray, most: int) -> np.ndarray:
-    """Some trial states, and the corners of their bounds, or of their range where those are far."""
+def _points(compiled: Compiled, branching: Branching, trials: np.ndarray, visits: np.ndarray, most: int) -> np.ndarray:
+    """Some trials and visits, and the corners of their bounds, or of their range where those are far."""
     (lower, upper), seen = (
         (own[branching.parents] for own in compiled.outgoing_box),
-        np.vstack([trials, compiled.initial]),
+        np.vstack([trials, visits, compiled.initial]),
     )
     reach = np.ptp(seen, axis=0) + compiled.program.state_scale
     low = np.where(lower.min(axis=0) > seen.min(axis=0) - 1e3 * reach, lower.min(axis=0), seen.min(axis=0) - reach)
     high = np.where(upper.max(axis=0) < seen.max(axis=0) + 1e3 * reach, upper.max(axis=0), seen.max(axis=0) + reach)
-    chosen = trials[np.unique(np.linspace(0, len(trials) - 1, min(most, len(trials))).astype(int))]
-    return np.unique(np.vstack([chosen, list(itertools.product(*zip(low, high)))]), axis=0)
+    distinct = [
+        np.unique((own / compiled.program.state_scale).round(12), axis=0) * compiled.program.state_scale
+        for own in (trials, visits)
+    ]
+    chosen = [own[np.linspace(0, len(own) - 1, min(most // 2, len(own))).astype(int)] for own in distinct]
+    return np.unique(np.vstack([*chosen, list(itertools.product(*zip(low, high)))]), axis=0)
 
 
 def _values(
@@ -74,9 +81,20 @@ def _values(
 
 
 def inner_bound(
-    compiled: Compiled, risk: NestedRisk, trials: dict[int, np.ndarray], most: int, check: Callable[[], None]
+    compiled: Compiled,
+    rule: Greedy,
+    risk: NestedRisk,
+    trials: dict[int, np.ndarray],
+    most: int,
+    seed: int,
+    check: Callable[[], None],
 ) -> float:
-    """On `most` of each branching's `trials`. It is infinite if the points leave some stage without a solution."""
+    """On `most` points a branching, from its `trials` and the `rule`'s visits. Infinite if they leave no solution."""
+    paths = compiled.graph.sample(2 * most, seed, stream=Stream.GAP)
+    visits, visited = (
+        follow(compiled, rule, paths, check).states,
+        np.where(paths.nodes == ENDED, -1, compiled.branchings.group[paths.nodes]),
+    )
     graph, known = compiled.graph, dict[int, tuple[np.ndarray, np.ndarray]]()
     for group, branching in enumerate(groups := compiled.branchings.groups):
         check()
@@ -84,7 +102,7 @@ def inner_bound(
         points = (
             compiled.initial[None]
             if is_start
-            else _points(compiled, branching, trials.get(group, compiled.initial[None]), most)
+            else _points(compiled, branching, trials.get(group, visits[:0, 0]), visits[visited == group], most)
         )
         children = np.unique(compiled.topology.owners[branching.outcomes]).tolist()
         costs = np.hstack([_values(compiled, own, known.get(own), points) for own in children])[

@@ -181,7 +181,8 @@ class Run:
         """It has no sampling error, so one is enough for each count of iterations. A point costs about an iteration."""
         if self._inner_at != len(self.bounds):
             most = max(len(self.bounds) // 4, int(min(_CHECK_SECONDS / self.iteration_seconds, 300)), 10)
-            upper = inner_bound(self.compiled, self.cutter.risk, self.cutter.pool.trials, most, check)
+            rule = dataclasses.replace(self._rule(), backend=self.cutter.backend)
+            upper = inner_bound(self.compiled, rule, self.cutter.risk, self.cutter.pool.trials, most, self.seed, check)
             share = (upper - self.bound) / max(abs(self.bound), 1e-5 * self.compiled.program.scales.cost)
             self.gaps.append(Gap(share, share, 1.0, self.sign * upper, 0.0, 1.0, 0))
             self._inner_at = len(self.bounds)

@@ -11,11 +11,12 @@ from policies.stage.program.structure import Cone
 
 
 class ConeRows(NamedTuple):
-    """`factors * point[columns]` (n,) lies in `cones`, end to end, for a scaled point."""
+    """`factors * point[columns]` (n,) lies in `cones`, end to end, for a scaled point. `inward` points into them."""
 
     cones: tuple[Cone, ...]
     columns: np.ndarray
     factors: np.ndarray
+    inward: np.ndarray
 
 
 @functools.lru_cache(maxsize=256)
@@ -23,11 +24,17 @@ def cone_rows(program: Program, structure: int) -> ConeRows:
     cones = program.structures[structure].cones
     scales = [program.scales.columns[structure, list(own.columns)] for own in cones]
     columns = np.array([column for own in cones for column in own.columns], dtype=int)
-    return ConeRows(cones, columns, np.concatenate([[], *(own / np.exp2(np.log2(own).mean()) for own in scales)]))
+    factors = np.concatenate([[], *(own / np.exp2(np.log2(own).mean()) for own in scales)])
+    return ConeRows(cones, columns, factors, np.concatenate([[], *map(_inward, cones)]))
+
+
+def _inward(cone: Cone) -> list[int]:
+    """A direction inside both the cone and its dual."""
+    start = {"second-order": [1], "exponential": [-1, 1, 1], "power": [1] * len(cone.powers)}[cone.kind]
+    return start + [0] * (len(cone.columns) - len(start))
 
 
 def _holds(cone: Cone, values: list[float], is_dual: bool) -> bool:
-    """With the entries that enlarge the cone already raised by the tolerance."""
     if cone.kind == "second-order":
         return values[0] >= math.hypot(*values[1:])
     if cone.kind == "power":
@@ -43,8 +50,6 @@ def lies_within(rows: ConeRows, entries: np.ndarray, is_dual: bool, tolerance: f
     for cone in rows.cones:
         values, first = listed[first : first + len(cone.columns)], first + len(cone.columns)
         step = tolerance * (1 + max(map(abs, values)))
-        inward = {"second-order": [1], "exponential": [-1, 1, 1], "power": [1] * len(cone.powers)}[cone.kind]
-        values[: len(inward)] = [own + step * way for own, way in zip(values, inward)]
-        if not _holds(cone, values, is_dual):
+        if not _holds(cone, [own + step * way for own, way in zip(values, _inward(cone))], is_dual):
             return False
     return True

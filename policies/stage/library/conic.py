@@ -53,7 +53,7 @@ class _Form(NamedTuple):
     places: np.ndarray
 
 
-def _form(program: Program, structure: int, data: Data, future: Future) -> _Form:
+def _form(program: Program, structure: int, data: Data, future: Future, leeway: float) -> _Form:
     n_planes, n_states, width, cones = *future.slopes.shape, program.n_columns + 1, cone_rows(program, structure)
     is_fixed = data.lower == data.upper
     floors, ceilings = np.flatnonzero(np.isfinite(data.lower) & ~is_fixed), np.flatnonzero(np.isfinite(data.upper))
@@ -76,7 +76,7 @@ def _form(program: Program, structure: int, data: Data, future: Future) -> _Form
     )
     # The planes' common level would only blunt the solver's relative tolerance.
     levels, sides = future.intercepts.max() - future.intercepts, np.empty(height)
-    sides[places] = np.concatenate([data.rhs, levels, -data.lower[floors], data.upper[ceilings], 0 * cones.factors])
+    sides[places] = np.concatenate([data.rhs, levels, -data.lower[floors], data.upper[ceilings], leeway * cones.inward])
     matrix, cost = _Matrix.of(places[rows], columns, entries, (height, width)), np.append(data.cost, 1.0)
     return _Form(_hessian(data, future), cost, matrix, sides, int(is_zero.sum()), len(is_zero), cones.cones, places)
 
@@ -144,10 +144,13 @@ def _by_scs(form: _Form, accuracy: float) -> tuple[Status, Any, Any, Any]:
 
 
 def by_conic_solver(
-    program: Program, structure: int, data: Data, future: Future, solver: str, accuracy: float
+    program: Program, structure: int, data: Data, future: Future, solver: str, accuracy: float, leeway: float = 0.0
 ) -> Attempt:
-    """`solver` is "clarabel" or "scs". A FAILED attempt has a point too, which may still pass the certificate."""
-    form, n_planes = _form(program, structure, data, future), len(future.intercepts)
+    """`solver` is "clarabel" or "scs". A FAILED attempt has a point too, which may still pass the certificate.
+
+    The cones are widened by `leeway`.
+    """
+    form, n_planes = _form(program, structure, data, future, leeway), len(future.intercepts)
     status, primal, dual, slack = (_by_scs if solver == "scs" else _by_clarabel)(form, accuracy)
     dual = np.array(dual)
     by_row, in_cones = (
@@ -161,4 +164,5 @@ def by_conic_solver(
         np.arange(n_planes),
         by_row[program.n_rows :],
         in_cones,
+        leeway,
     )

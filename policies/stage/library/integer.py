@@ -10,6 +10,7 @@ from policies.stage.library.certificate import Future
 from policies.stage.library.fallback import solve_from_nothing
 from policies.stage.library.highs import new_highs, verdict
 from policies.stage.program.scaled import Data, Program
+from policies.stage.program.structure import Part, Terms
 from policies.stage.queries.answers import Answers, Status
 
 WHOLE = 1e-9
@@ -30,7 +31,8 @@ class IntegerModel:
 
     def __init__(self, program: Program, structure: int, data: Data, future: Future, integers: np.ndarray) -> None:
         self.program, self.integers, self.units = program, integers, np.ones(program.n_columns + 1)
-        self.units[integers] = program.scales.columns[structure, integers]
+        self._scales = program.scales.columns[structure]
+        self.units[integers] = self._scales[integers]
         plane, axis = np.nonzero(in_planes := np.column_stack([future.slopes, -np.ones(len(future.slopes))]))
         columns = np.append(program.columns, np.where(axis < program.n_states, axis, program.n_columns))
         entries = np.append(data.matrix, in_planes[plane, axis]) / self.units[columns]
@@ -49,6 +51,17 @@ class IntegerModel:
         # This heuristic alone takes ten times as long as a small stage's whole search.
         for name, value in (options | {"mip_heuristic_run_feasibility_jump": False}).items():
             self.highs.setOptionValue(name, value)
+
+    def add_equalities(self, terms: Terms) -> None:
+        """Constant rows from 0, in the user's units."""
+        for row in np.unique(terms.row):
+            own, side = (
+                terms.where((terms.row == row) & (terms.part == Part.MATRIX)),
+                terms.weight[(terms.row == row) & (terms.part == Part.RHS)].sum(),
+            )
+            self.highs.addRow(
+                side, side, len(own.column), own.column, own.weight * self._scales[own.column] / self.units[own.column]
+            )
 
     def solve(self, prices: np.ndarray | None = None) -> Found:
         """With any `prices` (n_states,) earned on the scaled incoming state."""

@@ -4,12 +4,14 @@ import known
 import numpy as np
 import pytest
 from random_stages import RandomStage
-from scipy import sparse
 
 import adp
 from policies.classes.cuts.passes import one_call, tangents
 from policies.stage import linear
-from policies.stage.library.quadratic import solve_conic
+from policies.stage.library.certificate import Future
+from policies.stage.library.conic import by_conic_solver
+from policies.stage.program.scaled import Data, Program
+from policies.stage.program.structure import Part, Structure, Terms
 from policies.stage.queries.answers import Status
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -130,9 +132,17 @@ def test_the_fallback_solves_a_stage_on_which_clarabel_cycles():
     rhs, lower = np.array([-0.1186, -0.0004, -3.8689, -1.5629, -1.4612]), 2.0 * (np.arange(23) == 8)
     supply = [0.2734, 1.0391, 1.0547, 0.7812, 0.3906, 3.9062]
     upper = np.r_[8.0078, 0.8203, 2.5391, 1.4648, [0] * 4, 2, [np.inf] * 4, supply, 0.6641, 0.8086, 1.3406, 2.0508]
-    status, found, _ = solve_conic(
-        sparse.csr_array(hessian), cost, sparse.csr_array(matrix), rhs, np.zeros(5, dtype=bool), (lower, upper)
+    places = np.nonzero(matrix)
+    program = Program(
+        [Structure(4, 23, np.zeros(5, dtype=bool), Terms.of(Part.MATRIX, matrix[places], *places))],
+        np.zeros(0),
+        np.ones(4),
     )
+    data, future = (
+        Data(matrix[places], rhs, cost, 0 * cost, lower, upper, np.zeros(1)),
+        Future.zero(4)._replace(hessian=hessian[:4, :4]),
+    )
+    status, found = by_conic_solver(program, 0, data, future, "clarabel", 1e-11)[:2]
     point = cp.Variable(23, bounds=[lower, upper])
     reference = cp.Problem(cp.Minimize(cp.quad_form(point, hessian) / 2 + cost @ point), [matrix @ point == rhs])
     assert status == Status.SOLVED

@@ -78,10 +78,9 @@ class IntegerCuts:
         )
         ends = data.lower[program.incoming], data.upper[program.incoming] = lower.min(axis=0), upper.max(axis=0)
         integers = np.append(program.structures[query.structure].integers, self._whole_incoming).astype(int)
-        model, is_corner = (
-            IntegerModel(program, query.structure, data, future, integers),
-            np.isclose(ends, state).any(axis=0).all(),
-        )
+        model, digits = IntegerModel(program, query.structure, data, future, integers), self.compiled.digits
+        model.add_equalities(digits.tying(program.n_states, 0, program.n_states))
+        is_corner = np.delete(np.isclose(ends, state).any(axis=0), digits.axes).all()
         n_steps = (
             1
             if self.kind == "strengthened"

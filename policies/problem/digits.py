@@ -1,0 +1,70 @@
+"""Whole states of a small range, also as binary digits in further states. Cuts can be tight only at binary states."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from policies.problem.definition import Definition, StageModel
+from policies.stage.program.structure import Part, Terms
+
+_WIDEST, _MOST_DIGITS = 31, 20
+
+
+class Digits(NamedTuple):
+    """The last `len(axes)` states. Digit k counts `weights[k]` towards the state `axes[k]`, from its `lowest[k]`."""
+
+    axes: np.ndarray = np.empty(0, dtype=int)
+    weights: np.ndarray = np.empty(0)
+    lowest: np.ndarray = np.empty(0)
+
+    def of(self, state: np.ndarray) -> np.ndarray:
+        return (state[self.axes] - self.lowest).round() // self.weights % 2
+
+    def tying(self, n_states: int, first_row: int, first_column: int) -> Terms:
+        """A row for each such state among the `n_states` from `first_column`, that equates it with its digits."""
+        axes, firsts, rows = np.unique(self.axes, return_index=True, return_inverse=True)
+        digits, own = first_column + np.arange(n_states - len(rows), n_states), first_row + np.arange(len(axes))
+        return Terms.join(
+            Terms.of(Part.MATRIX, 1.0, own, first_column + axes),
+            Terms.of(Part.MATRIX, -self.weights, first_row + rows, digits),
+            Terms.of(Part.RHS, self.lowest[firsts], own),
+        )
+
+
+def choose_digits(original: Definition, lower: np.ndarray, upper: np.ndarray) -> Digits:
+    """For the states that are whole in every stage, within these bounds (n_states,). None, if that takes too many."""
+    listed = []
+    for axis, start in enumerate(original.initial):
+        low, high = np.floor(min(lower[axis], start)), np.ceil(max(upper[axis], start))
+        if (
+            all(axis in own.structure.integers for own in original.models)
+            and 1 < high - low <= _WIDEST
+            and not start % 1
+        ):
+            listed += [(axis, 2.0**place, low) for place in range(int(high - low).bit_length())]
+    return Digits(*map(np.array, zip(*listed))) if 0 < len(listed) <= _MOST_DIGITS else Digits()
+
+
+def with_digits(definition: Definition, digits: Digits) -> Definition:
+    """Stages set their outgoing digits, and ignore the incoming ones."""
+    count, n_states = len(digits.axes), len(definition.initial)
+
+    def widened(model: StageModel) -> StageModel:
+        columns, own = np.arange(model.structure.n_columns), n_states + np.arange(count)
+        places = columns + count * np.minimum(columns // n_states, 2)
+        moved = model.structure.moved(places, n_states + count, len(columns) + 2 * count)
+        bounds = Terms.of(Part.LOWER, 0.0, 0, own), Terms.of(Part.UPPER, 1.0, 0, own)
+        terms = Terms.join(digits.tying(n_states + count, moved.n_rows, 0), *bounds)
+        tied = dataclasses.replace(
+            moved.extended(terms, 0, np.zeros(len(set(digits.axes)))), integers=(*moved.integers, *own.tolist())
+        )
+        return dataclasses.replace(model, structure=tied, readout=model.readout.renumbered(columns=places))
+
+    return dataclasses.replace(
+        definition,
+        models=tuple(map(widened, definition.models)),
+        states=definition.states | {"binary digit": (count,)},
+        initial=np.append(definition.initial, digits.of(definition.initial)),
+        worth=np.pad(definition.worth, (0, count)),
+    )
