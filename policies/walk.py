@@ -34,9 +34,13 @@ def decide(compiled: Compiled, rule: Rule, queries: Queries) -> Solution:
 
 
 def walk(
-    compiled: Compiled, rule: Rule, paths: Paths, watch: Callable[[Queries, Solution], None] | None = None
+    compiled: Compiled, rule: Rule, paths: Paths, watch: Callable[[Queries, Solution], None] | None = None,
+    move: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> Iterator[Step]:
-    """Follow `paths` of the compiled graph from the initial state. `watch` sees each step first, even a failed one."""
+    """Follow `paths` of the compiled graph from the initial state. `watch` sees each step first, even a failed one.
+
+    `move` may change the states on their way to the next step.
+    """
     states = np.tile(compiled.initial, (len(paths), 1))
     weights = compiled.topology.weights(paths)
     previous, rule = np.full(len(paths), compiled.graph.n_nodes), remembering(rule)
@@ -53,7 +57,7 @@ def walk(
             watch(queries, solution)
         require_solved(compiled, queries, solution.status)
         yield Step(number, rows, previous[rows], weights[rows, number], queries, solution)
-        states[rows], prospects[rows], previous = solution.state, solution.value - solution.cost, nodes
+        states[rows], prospects[rows], previous = move(solution.state), solution.value - solution.cost, nodes
 
 
 def total_costs(compiled: Compiled, rule: Rule, paths: Paths, check: Callable[[], None]) -> np.ndarray:

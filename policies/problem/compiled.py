@@ -25,6 +25,8 @@ _HAIR = 1e-6
 Box = tuple[np.ndarray, np.ndarray]
 """Lower and upper bounds on states."""
 
+_EDGE = 1e-3
+
 
 class Compiled:
     """What training and evaluation work on: always a minimisation, in which every outcome is seen before deciding.
@@ -148,6 +150,15 @@ class Compiled:
                     bounds[part] = np.where(placing.any(axis=0), own, infinity)
             box.append(widest.reduceat(bounds, graph.first_outcome[:-1]))
         return box[0], box[1]
+
+    def off_the_edge(self, states: np.ndarray) -> np.ndarray:
+        """Where to train instead of at `states` (n, n_states): a root or a logarithm has no slope at a bound of zero."""
+        program = self.program
+        if program.is_integer or self.fences or not any(own.cones for own in program.structures):
+            return states
+        lower, upper = self.outgoing_box[0].min(axis=0), self.outgoing_box[1].max(axis=0)
+        margin = np.minimum(_EDGE * program.state_scale, _EDGE * (upper - lower))
+        return np.clip(states, lower + margin, upper - margin)
 
     def snapped(self, states: np.ndarray) -> np.ndarray:
         """`states` (..., n_states), with any that rounding left a hair outside all bounds put back."""

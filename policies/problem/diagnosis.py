@@ -33,7 +33,10 @@ def require_solved(compiled: Compiled, queries: Queries, status: np.ndarray) -> 
     query = Queries._make(array[index] for array in queries)
     model, place = compiled.definition.models[query.structure], place_of(compiled, query)
     if status[index] == Status.FAILED:
-        raise StageError(f"no solver could certify the stage {place}; look for very large or very small numbers in it")
+        advice = "look for very large or very small numbers in it"
+        if compiled.program.structures[query.structure].cones:
+            advice += ", and keep what is under a root, a power or a logarithm above zero, as in `log(0.001 + x)`"
+        raise StageError(f"no solver could certify the stage {place}; {advice}")
     if status[index] == Status.INFEASIBLE:
         error = Infeasible(
             f"the stage is infeasible {place}. These constraints conflict: {conflict(compiled, query)}. For states and "

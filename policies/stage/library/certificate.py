@@ -31,7 +31,7 @@ class Future(NamedTuple):
 class Attempt(NamedTuple):
     """A solver's uncertified claim. `shares` are the multipliers of the planes listed in `planes`.
 
-    `in_cones` are a point of the cones' rows, and a multiplier for them, once they are widened by `leeway`.
+    `in_cones` are a point of the cones' rows, and a multiplier for them.
     """
 
     status: Status
@@ -40,7 +40,6 @@ class Attempt(NamedTuple):
     planes: np.ndarray = np.empty(0)
     shares: np.ndarray = np.empty(0)
     in_cones: tuple[np.ndarray, np.ndarray] = (np.empty(0), np.empty(0))
-    leeway: float = 0.0
 
 
 def certified(program: Program, structure: int, data: Data, future: Future, attempt: Attempt) -> Answers | None:
@@ -65,7 +64,7 @@ def certified(program: Program, structure: int, data: Data, future: Future, atte
     cone_gap = 0.0
     if program.structures[structure].cones:
         cones, (inner, multiplier) = cone_rows(program, structure), attempt.in_cones
-        reached = cones.factors * point[cones.columns] + attempt.leeway * cones.inward
+        reached = cones.factors * point[cones.columns]
         is_near = (np.abs(reached - inner) <= TOLERANCE * (1 + np.abs(inner))).all()
         if not (
             is_near

@@ -11,12 +11,11 @@ from policies.stage.program.structure import Cone
 
 
 class ConeRows(NamedTuple):
-    """`factors * point[columns]` (n,) lies in `cones`, end to end, for a scaled point. `inward` points into them."""
+    """`factors * point[columns]` (n,) lies in `cones`, end to end, for a scaled point."""
 
     cones: tuple[Cone, ...]
     columns: np.ndarray
     factors: np.ndarray
-    inward: np.ndarray
 
 
 @functools.lru_cache(maxsize=256)
@@ -25,7 +24,7 @@ def cone_rows(program: Program, structure: int) -> ConeRows:
     scales = [program.scales.columns[structure, list(own.columns)] for own in cones]
     columns = np.array([column for own in cones for column in own.columns], dtype=int)
     factors = np.concatenate([[], *(own / np.exp2(np.log2(own).mean()) for own in scales)])
-    return ConeRows(cones, columns, factors, np.concatenate([[], *map(_inward, cones)]))
+    return ConeRows(cones, columns, factors)
 
 
 def _inward(cone: Cone) -> list[int]:

@@ -53,10 +53,23 @@ class _Form(NamedTuple):
     places: np.ndarray
 
 
-def _form(program: Program, structure: int, data: Data, future: Future, leeway: float) -> _Form:
-    n_planes, n_states, width, cones = *future.slopes.shape, program.n_columns + 1, cone_rows(program, structure)
+def _bounded(data: Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Whether each column is fixed, and the columns that need a row for a floor and for a ceiling."""
     is_fixed = data.lower == data.upper
-    floors, ceilings = np.flatnonzero(np.isfinite(data.lower) & ~is_fixed), np.flatnonzero(np.isfinite(data.upper))
+    return is_fixed, np.flatnonzero(np.isfinite(data.lower) & ~is_fixed), np.flatnonzero(np.isfinite(data.upper))
+
+
+def _sides(data: Data, future: Future, places: np.ndarray, floors: np.ndarray, ceilings: np.ndarray) -> np.ndarray:
+    # The planes' common level would only blunt the solver's relative tolerance.
+    levels, sides = future.intercepts.max() - future.intercepts, np.zeros(len(places))
+    linear = np.concatenate([data.rhs, levels, -data.lower[floors], data.upper[ceilings]])
+    sides[places[: len(linear)]] = linear
+    return sides
+
+
+def _form(program: Program, structure: int, data: Data, future: Future) -> _Form:
+    n_planes, n_states, width, cones = *future.slopes.shape, program.n_columns + 1, cone_rows(program, structure)
+    is_fixed, floors, ceilings = _bounded(data)
     # Rows in the order: the stage's, the planes', then one for each bound and each entry of a cone.
     singles = np.concatenate([floors, ceilings, cones.columns])
     is_zero = np.concatenate(
@@ -74,9 +87,7 @@ def _form(program: Program, structure: int, data: Data, future: Future, leeway: 
     entries = np.concatenate(
         [data.matrix, in_planes, np.full(len(floors), -1.0), np.ones(len(ceilings)), -cones.factors]
     )
-    # The planes' common level would only blunt the solver's relative tolerance.
-    levels, sides = future.intercepts.max() - future.intercepts, np.empty(height)
-    sides[places] = np.concatenate([data.rhs, levels, -data.lower[floors], data.upper[ceilings], leeway * cones.inward])
+    sides = _sides(data, future, places, floors, ceilings)
     matrix, cost = _Matrix.of(places[rows], columns, entries, (height, width)), np.append(data.cost, 1.0)
     return _Form(_hessian(data, future), cost, matrix, sides, int(is_zero.sum()), len(is_zero), cones.cones, places)
 
@@ -100,23 +111,27 @@ def _clarabel_cone(cone: Cone) -> Any:
     )
 
 
-def _by_clarabel(form: _Form, accuracy: float) -> tuple[Status, Any, Any, Any]:
+def _clarabel(form: _Form, accuracy: float, **changes: Any) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads, settings.max_iter = False, 1, 200
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
+    for name, value in changes.items():
+        setattr(settings, name, value)
     cones = [
         clarabel.ZeroConeT(form.n_zero),
         clarabel.NonnegativeConeT(form.n_linear - form.n_zero),
         *map(_clarabel_cone, form.cones),
     ]
-    given = form.hessian, form.cost.tolist(), form.matrix, form.sides.tolist(), cones
-    result = clarabel.DefaultSolver(*given, settings).solve()
+    return clarabel.DefaultSolver(form.hessian, form.cost.tolist(), form.matrix, form.sides.tolist(), cones, settings)
+
+
+def _by_clarabel(form: _Form, accuracy: float) -> tuple[Status, Any, Any, Any]:
+    result = _clarabel(form, accuracy).solve()
     if (ending := str(result.status)) == "MaxIterations" or (
         form.cones and ending.removeprefix("Almost") not in _ENDINGS
     ):
         # Its long steps cycle on about one of Uruguay's stage problems in a million, and shorter ones do not.
-        settings.max_step_fraction = 0.8
-        result = clarabel.DefaultSolver(*given, settings).solve()
+        result = _clarabel(form, accuracy, max_step_fraction=0.8).solve()
     return _ENDINGS.get(str(result.status).removeprefix("Almost"), Status.FAILED), result.x, result.z, result.s
 
 
@@ -143,26 +158,33 @@ def _by_scs(form: _Form, accuracy: float) -> tuple[Status, Any, Any, Any]:
     )
 
 
-def by_conic_solver(
-    program: Program, structure: int, data: Data, future: Future, solver: str, accuracy: float, leeway: float = 0.0
-) -> Attempt:
-    """`solver` is "clarabel" or "scs". A FAILED attempt has a point too, which may still pass the certificate.
+def _attempt(program: Program, form: _Form, future: Future, status: Status, primal: Any, dual: Any, slack: Any) -> Attempt:
+    n_rows, n_planes, dual = program.n_rows, len(future.intercepts), np.array(dual)
+    by_row, in_cones = dual[form.places[: n_rows + n_planes]], (np.array(slack[form.n_linear :]), dual[form.n_linear :])
+    return Attempt(status, np.array(primal[:-1]), -by_row[:n_rows], np.arange(n_planes), by_row[n_rows:], in_cones)
 
-    The cones are widened by `leeway`.
-    """
-    form, n_planes = _form(program, structure, data, future, leeway), len(future.intercepts)
-    status, primal, dual, slack = (_by_scs if solver == "scs" else _by_clarabel)(form, accuracy)
-    dual = np.array(dual)
-    by_row, in_cones = (
-        dual[form.places[: program.n_rows + n_planes]],
-        (np.array(slack[form.n_linear :]), dual[form.n_linear :]),
-    )
-    return Attempt(
-        status,
-        np.array(primal[:-1]),
-        -by_row[: program.n_rows],
-        np.arange(n_planes),
-        by_row[program.n_rows :],
-        in_cones,
-        leeway,
-    )
+
+def by_conic_solver(
+    program: Program, structure: int, data: Data, future: Future, solver: str, accuracy: float
+) -> Attempt:
+    """`solver` is "clarabel" or "scs". A FAILED attempt has a point too, which may still pass the certificate."""
+    form = _form(program, structure, data, future)
+    return _attempt(program, form, future, *(_by_scs if solver == "scs" else _by_clarabel)(form, accuracy))
+
+
+class KeptCones:
+    """A quick first try for a run of stage problems: Clarabel is set up again only when more than the sides change."""
+
+    def __init__(self, program: Program, structure: int, future: Future) -> None:
+        self._program, self._structure, self._future, self._key = program, structure, future, b""
+
+    def solve(self, data: Data) -> Attempt:
+        """Always claims success, since the certificate is the judge."""
+        _, floors, ceilings = bounded = _bounded(data)
+        if (key := b"".join(own.tobytes() for own in (data.matrix, data.cost, data.curvature, *bounded))) != self._key:
+            self._key, self._form = key, _form(self._program, self._structure, data, self._future)
+            self._solver = _clarabel(self._form, 1e-9, presolve_enable=False, iterative_refinement_enable=False)
+        # Also after a fresh set-up, which rounds differently, so that the answer does not depend on the one before.
+        self._solver.update(b=_sides(data, self._future, self._form.places, floors, ceilings).tolist())
+        result = self._solver.solve()
+        return _attempt(self._program, self._form, self._future, Status.SOLVED, result.x, result.z, result.s)

@@ -8,10 +8,7 @@ from policies.stage.library.highs import WarmModel, new_highs, verdict
 from policies.stage.program.scaled import Data, Program
 from policies.stage.queries.answers import TOLERANCE, Answers, Status
 
-# Each solver with its accuracy and the cones' leeway. At a cone's tip, as for a root of zero, there is no multiplier,
-# so the last attempts solve the stage with cones that are a hair wider.
-_FOR_CONES = [("clarabel", 1e-9, 0.0), ("clarabel", 1e-11, 0.0), ("clarabel", 1e-11, TOLERANCE), ("scs", 1e-10, 0.0)]
-_FOR_CONES += [("clarabel", 1e-12, 10 * TOLERANCE), ("scs", 1e-10, 10 * TOLERANCE)]
+_FOR_CONES = [("clarabel", 1e-9), ("clarabel", 1e-11), ("scs", 1e-10)]
 
 
 def solve_from_nothing(program: Program, structure: int, data: Data, future: Future) -> Answers:
@@ -21,22 +18,22 @@ def solve_from_nothing(program: Program, structure: int, data: Data, future: Fut
     is_usable = is_usable and not np.isnan(data.lower + np.minimum(data.upper, 0)).any()
     is_linear = future.hessian is None and not data.curvature.any() and not program.structures[structure].cones
     # The looser settings accept a state that rounding has left a hair outside the feasible set.
-    attempts = [("highs", 1e-9, 0.0), ("highs", TOLERANCE / 2, 0.0)] * is_linear
-    attempts += _FOR_CONES if program.structures[structure].cones else [("clarabel", own, 0.0) for own in (1e-11, 1e-9)]
-    for solver, accuracy, leeway in attempts if is_usable else ():
+    attempts = [("highs", 1e-9), ("highs", TOLERANCE / 2)] * is_linear
+    attempts += _FOR_CONES if program.structures[structure].cones else [("clarabel", 1e-11), ("clarabel", 1e-9)]
+    for solver, accuracy in attempts if is_usable else ():
         if solver == "highs":
             model = WarmModel(program, structure, data)
             model.highs.setOptionValue("primal_feasibility_tolerance", accuracy)
             model.highs.setOptionValue("simplex_scale_strategy", 2 if accuracy < 1e-8 else 0)
             attempt = model.solve(future)
         else:
-            attempt = by_conic_solver(program, structure, data, future, solver, accuracy, leeway)
+            attempt = by_conic_solver(program, structure, data, future, solver, accuracy)
         # A conic solve that stalled just short of its own tolerance may still pass the certificate.
         claim = (
             attempt._replace(status=Status.SOLVED) if solver != "highs" and attempt.status == Status.FAILED else attempt
         )
         if answer := certified(program, structure, data, future, claim):
-            return answer._replace(status=Status.FALLBACK) if solver == "scs" or leeway else answer
+            return answer._replace(status=Status.FALLBACK) if solver == "scs" else answer
         reasons.append(attempt.status)
         if reasons in ([Status.INFEASIBLE] * 2, [Status.UNBOUNDED] * 2):
             break

@@ -13,6 +13,7 @@ import numpy as np
 
 from fitting.closed_form import ClosedForm
 from policies.stage.library.certificate import Future, certified
+from policies.stage.library.conic import KeptCones
 from policies.stage.library.decomposition import decompose
 from policies.stage.library.fallback import solve_from_nothing
 from policies.stage.library.highs import BARRIER_ROWS, Start, WarmModel
@@ -59,9 +60,13 @@ def solve_run(program: Program, run: Run, idle: list[tuple[Future, WarmModel]] |
     structure = run.queries.structure[0]
     last, model = idle.pop() if idle else (None, None)
     is_ready = last is not None and all(map(np.array_equal, last[:2], run.future[:2]))
+    cones = KeptCones(program, structure, run.future) if program.structures[structure].cones else None
     for index, (parameters, state) in enumerate(zip(run.queries.parameters, run.queries.state)):
         data, answer = program.data(structure, parameters, state), None
-        if program.is_linear and np.isfinite(state.sum() + parameters.sum()):
+        is_finite = np.isfinite(state.sum() + parameters.sum())
+        if cones and is_finite and run.smooth is None:
+            answer = certified(program, structure, data, run.future, cones.solve(data))
+        elif program.is_linear and is_finite:
             if model is None or model.structure != structure or not (is_ready or run.start):
                 model, is_ready = WarmModel(program, structure, data), False
             else:

@@ -65,9 +65,9 @@ def _in_one_call(compiled: Compiled, rule: Greedy, paths: Paths) -> Followed | N
 
 def _step_by_step(compiled: Compiled, rule: Greedy, paths: Paths, check: Callable[[], None]) -> Followed:
     states, costs, fallbacks = np.zeros((*paths.nodes.shape, len(compiled.initial))), np.zeros(len(paths)), 0
-    for step in walk(compiled, rule, paths):
+    for step in walk(compiled, rule, paths, move=compiled.off_the_edge):
         check()
-        states[step.rows, step.number] = step.solution.state
+        states[step.rows, step.number] = compiled.off_the_edge(step.solution.state)
         is_last = step.number == paths.nodes.shape[1] - 1
         costs[step.rows] += step.weights * (step.solution.value if is_last else step.solution.cost)
         fallbacks += int((step.solution.status == Status.FALLBACK).sum())
