@@ -20,7 +20,7 @@ def lost_sales() -> adp.Problem:
 
     The state is the stock for the next stage, and the orders that follow it, the earliest first.
     """
-    stock, pipeline = adp.State("stock", 5, 0, 40), adp.State("pipeline", np.full(LEAD_TIME, 4.0), 0, 12)
+    stock, pipeline = adp.State("stock", 5, 0, 40), adp.State("pipeline", np.full(LEAD_TIME, 4.0), 0, 12, worth=-1)
     sold, demand = cp.Variable(name="sold", nonneg=True), cp.Parameter(name="demand")
     left, order = stock.incoming - sold, cp.Variable(name="order")
     rows = [sold <= demand, left >= 0, stock.outgoing <= left + pipeline.incoming[0]]
@@ -55,7 +55,7 @@ def box(n_stages: int | None = None) -> adp.Problem:
     noise = adp.Outcomes({"noise": stats.multivariate_normal(np.zeros(12), 0.4 * np.eye(12))}, n_outcomes=40)
     graph = adp.independent(noise, n_stages or 1)
     return adp.Problem(
-        adp.Stage(cp.sum_squares(x) + cp.sum_squares(u), rows), before, graph if n_stages else graph.cyclic(0.98)
+        adp.Stage(cp.sum_squares(x) + cp.sum_squares(u), rows), before, graph if n_stages else graph.cyclic(0.93)
     )
 
 
@@ -74,7 +74,7 @@ def race(problem: adp.Problem, options: dict[str, dict], seconds: float, n_paths
 def on_lost_sales(seconds: float, n_paths: int) -> pd.DataFrame:
     options = {own: {} for own in ("cuts", "quadratic", "neural", "tuned", "lookahead", "scenarios", "myopic")}
     table, policies = race(
-        lost_sales(), options | {"rule": {"sets": ["order"], "relative": False}}, seconds, 10 * n_paths
+        lost_sales(), options | {"rule": {"sets": ["order"], "relative": False, "start": "quadratic"}}, seconds, 10 * n_paths
     )
     cost = adp.long_run_cost(in_whole_units(policies["cuts"]), 10 * n_paths, 400)
     table.loc["cuts, in whole orders"] = cost.mean, cost.stderr, cost.n
@@ -87,6 +87,9 @@ def on_box(seconds: float, n_paths: int) -> pd.DataFrame:
     options |= {"lookahead": {"horizon": 30}, "scenarios": {"horizon": 8}, "rule": {"sets": ["u"], "relative": False}}
     table = race(box(), options, seconds, n_paths)[0]
     values = adp.train(box(BOUND_STAGES), "quadratic", time_limit=seconds)
+    cost = adp.long_run_cost(adp.greedy(box(), values.values.take(BOUND_STAGES // 3)), n_paths, 400)
+    table.loc["quadratic, without discount"] = cost.mean, cost.stderr, cost.n
+    print(table, flush=True)
     bound = adp.penalised_bound(values, max(n_paths // 20, 4), refinements=0)
     table.loc["lower bound, discretised noise"] = bound.mean / BOUND_STAGES, bound.stderr / BOUND_STAGES, bound.n
     return table

@@ -69,8 +69,10 @@ def _race(comparison: Comparison, stages: pd.DataFrame) -> Figure | None:
             lines += axes.plot(own["seconds"], own["mean"] / divisor, markersize=4, **look)
         else:
             lines.append(axes.axhline(own["mean"].iloc[0] / divisor, color=look["color"], linestyle=":"))
-    # A first rough policy, far off, would flatten all the rest.
-    finals = table.groupby("policy")["mean"].last() / divisor
+    # A first rough policy or a poor baseline, far off, would flatten all the rest.
+    finals = table.groupby("policy").last()
+    is_near = (finals["mean"] - finals["mean"][comparison.ranking[0]]).abs().rank() <= len(finals) / 2 + 1
+    finals = finals["mean"][is_near | (finals["seconds"] > 0)] / divisor
     if (spread := np.ptp(finals)) > 1e-6 * finals.abs().max():
         axes.set_ylim(np.clip(axes.get_ylim(), finals.min() - spread, finals.max() + spread))
     axes.set(xscale="log", xlabel="seconds of training", ylabel=f"mean {_axis_name(comparison)}")
@@ -167,7 +169,7 @@ def _convergence(comparison: Comparison, stages: pd.DataFrame) -> Figure | None:
 _BAND = f"Medians and 10-90% bands, of up to {_MAX_FANS} policies and {MAX_PANELS} quantities."
 PLOTS: dict[str, tuple[str, Callable[[Comparison, pd.DataFrame], Figure | None]]] = {
     "costs": ("Mean by policy, and its paired difference from the best, with one standard error.", _costs),
-    "cost-against-time": ("Mean against training time. Dotted lines are policies that were not trained here.", _race),
+    "cost-against-time": ("Mean against training time. Dotted lines are policies that were not trained here; the poorest may be off the scale.", _race),
     "value-against-storage": (
         "What one more stored unit would gain, by the best value function, with the other states at their means.",
         _value_curves,

@@ -31,6 +31,16 @@ def test_a_policy_of_format_version_1_opens_whole_and_saves_again(name, tmp_path
         assert (own.name, own.training.predicted) == (name, EXPECTED[name]["predicted"])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "expected"), json.loads((SAMPLES / "policies-v2.json").read_text()).items())
+def test_a_policy_of_format_version_2_opens_whole_and_saves_again(name, expected, tmp_path):
+    adp.load_policy(SAMPLES / f"{name}-v2.adp").save(tmp_path / "again.adp")
+    policy = adp.load_policy(tmp_path / "again.adp")
+    assert adp.simulate(policy, policy.problem.graph.all_paths()).estimate.mean == pytest.approx(expected["mean"])
+    assert (policy.name, policy.training.predicted) == (expected["name"], expected["predicted"])
+    assert bool(policy.problem.graph.laws) == ("laws" in name)
+
+
 def test_a_policy_of_a_users_own_family_of_version_1_opens():
     policy = adp.load_policy(SAMPLES / "own-family-v1.adp", known.three_stage_hydro(), family=Bowl.zero(1))
     assert (policy.name, policy.training.predicted) == ("Bowl", 8308.646222460891)
