@@ -74,7 +74,10 @@ def race(problem: adp.Problem, options: dict[str, dict], seconds: float, n_paths
 def on_lost_sales(seconds: float, n_paths: int) -> pd.DataFrame:
     options = {own: {} for own in ("cuts", "quadratic", "neural", "tuned", "lookahead", "scenarios", "myopic")}
     table, policies = race(
-        lost_sales(), options | {"rule": {"sets": ["order"], "relative": False, "start": "quadratic"}}, seconds, 10 * n_paths
+        lost_sales(),
+        options | {"rule": {"sets": ["order"], "relative": False, "start": "quadratic"}},
+        seconds,
+        10 * n_paths,
     )
     cost = adp.long_run_cost(in_whole_units(policies["cuts"]), 10 * n_paths, 400)
     table.loc["cuts, in whole orders"] = cost.mean, cost.stderr, cost.n

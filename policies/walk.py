@@ -34,7 +34,10 @@ def decide(compiled: Compiled, rule: Rule, queries: Queries) -> Solution:
 
 
 def walk(
-    compiled: Compiled, rule: Rule, paths: Paths, watch: Callable[[Queries, Solution], None] | None = None,
+    compiled: Compiled,
+    rule: Rule,
+    paths: Paths,
+    watch: Callable[[Queries, Solution], None] | None = None,
     move: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> Iterator[Step]:
     """Follow `paths` of the compiled graph from the initial state. `watch` sees each step first, even a failed one.

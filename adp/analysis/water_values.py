@@ -72,10 +72,11 @@ def along(simulation: Simulation, states: Sequence[str] | None, n_levels: int) -
         points[..., : visited.shape[1]] = np.average(visited[own], axis=0, weights=weights[own])
         # On a bound, any steep slope is a subgradient.
         points[np.arange(len(axes)), :, axes] = levels + 1e-6 * (levels.mean(axis=1, keepdims=True) - levels)
-        slopes = sum(chances[node] * _gradients(simulation.policy.values.take(node), points) for node in members)
+        by_node = [_gradients(simulation.policy.values.take(node), points) for node in members.tolist()]
+        slopes = np.tensordot(chances[members], by_node, 1)
         rows += [
             (axis, stage, *pair) for k, axis in enumerate(axes) for pair in zip(levels[k], 0.0 - slopes[k, :, axis])
-        ]  # type: ignore[index]
+        ]
     return _labelled(pd.DataFrame(rows, columns=["state", "stage", "level", "value"]), simulation.policy)
 
 

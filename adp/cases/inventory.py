@@ -37,7 +37,11 @@ def inventory(system: System) -> tuple[list[dict[str, Any]], list[str]]:
     ]
     for own in (own for own in system.components if isinstance(own, Inflows) and own.file):
         frames.append(
-            (read_series(str(own.file), own.columns, decimal=own.decimal, day_first=own.day_first), own.file, own.name)
+            (
+                read_series(str(own.file), own.columns, decimal=own.decimal, day_first=own.day_first),
+                str(own.file),
+                own.name,
+            )
         )
     notes = dict.fromkeys(note for frame, *_ in frames for note in frame.attrs["notes"])  # type: ignore[union-attr]
     return [row for own in frames for row in described(*own)], list(notes)  # type: ignore[arg-type]

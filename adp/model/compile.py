@@ -107,8 +107,8 @@ def _whole_entries(variable: cp.Variable) -> tuple[np.ndarray, np.ndarray]:
     masks = np.zeros((2, *variable.shape), dtype=bool)
     for place, given in enumerate(variable.attributes[name] for name in ("integer", "boolean")):
         if given:
-            masks[(place,) if given is True else (place, *map(np.asarray, given))] = True
-    return masks.any(axis=0), masks[1]
+            masks[place, ...][... if given is True else tuple(map(np.asarray, given))] = True
+    return np.asarray(masks.any(axis=0)), masks[1]
 
 
 def _binary_limits(variable: cp.Variable, is_binary: np.ndarray) -> list[cp.Constraint]:

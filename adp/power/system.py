@@ -184,7 +184,7 @@ def _repeating(graph: Graph, horizon: Horizon, fits: dict[str, Fitted]) -> Graph
         start = fit.graph.transition[[-1]].toarray()[:, fit.graph.stages == 0]
         closings.append(start.repeat(inside(fit.graph).is_leaf.sum(), axis=0) if fit.closing is None else fit.closing)
     within = graph.discounted(np.append(horizon.discount[:-1], 1.0))
-    return within.cyclic(horizon.discount[-1], functools.reduce(np.kron, closings))
+    return within.cyclic(horizon.discount[-1], functools.reduce(np.kron, closings))  # type: ignore[arg-type]
 
 
 def _kind(component: Component) -> type[Component]:

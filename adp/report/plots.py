@@ -169,7 +169,10 @@ def _convergence(comparison: Comparison, stages: pd.DataFrame) -> Figure | None:
 _BAND = f"Medians and 10-90% bands, of up to {_MAX_FANS} policies and {MAX_PANELS} quantities."
 PLOTS: dict[str, tuple[str, Callable[[Comparison, pd.DataFrame], Figure | None]]] = {
     "costs": ("Mean by policy, and its paired difference from the best, with one standard error.", _costs),
-    "cost-against-time": ("Mean against training time. Dotted lines are policies that were not trained here; the poorest may be off the scale.", _race),
+    "cost-against-time": (
+        "Mean against training time. Dotted lines were not trained here, and may be off the scale.",
+        _race,
+    ),
     "value-against-storage": (
         "What one more stored unit would gain, by the best value function, with the other states at their means.",
         _value_curves,

@@ -206,8 +206,8 @@ class Topology:
         generator.advance(int(start * values[0].size))
         uniforms, parts = np.random.Generator(generator).random(values.shape), field_slices(self.graph.fields)
         for law, name, nodes in self.graph.laws:
-            place = (*np.nonzero(np.isin(paths.nodes, nodes)), parts[name])
-            values[place] = law.at(uniforms[place])
+            rows, steps = np.nonzero(np.isin(paths.nodes, nodes))
+            values[rows, steps, parts[name]] = law.at(uniforms[rows, steps, parts[name]])
         return dataclasses.replace(paths, values=values, outcomes=None, source="fresh draws")
 
     @cached_property

@@ -152,7 +152,7 @@ class Compiled:
         return box[0], box[1]
 
     def off_the_edge(self, states: np.ndarray) -> np.ndarray:
-        """Where to train instead of at `states` (n, n_states): a root or a logarithm has no slope at a bound of zero."""
+        """Where to train instead of at `states` (n, n_states), since a root or a logarithm has no slope at zero."""
         program = self.program
         if program.is_integer or self.fences or not any(own.cones for own in program.structures):
             return states

@@ -186,7 +186,7 @@ def _solve(program: Program, backend: str, barrier: float, stack: ValueFunction,
     )
     status = jnp.where(is_valid, answers.status, int(Status.FAILED))
     if _special(program):
-        answers = Answers(*_without_derivative(program, answers[:5], (stack, queries)), *answers[5:])
+        answers = Answers._make([*_without_derivative(program, answers[:5], (stack, queries)), *answers[5:]])
     else:
         answers = differentiable(program, stack, queries, answers, barrier)
     solution = unscale(program, queries.structure, answers)

@@ -89,7 +89,7 @@ def _rows_of(compiled: Compiled, model: StageModel, name: str) -> np.ndarray | N
 def _one_name(compiled: Compiled, name: str) -> tuple[tuple[int, ...], list[Terms | None]]:
     """Its shape, and its terms in each structure that has it."""
     originals, states = compiled.original.models, _state_columns(compiled)
-    found: list[Terms | None] = [None] * 2 * len(originals)
+    found: list[Terms | None] = [None] * (2 * len(originals))
     if name in states:
         found[: len(originals)] = [
             Terms.of(Part.MATRIX, 1.0, np.arange(states[name].size), states[name].ravel())

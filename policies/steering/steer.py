@@ -42,9 +42,8 @@ class Steering:
         """A row for each entry, which may be missed at `penalties` (width,) if there are any."""
         program, width = self.program, len(self.aims.units)
         n_misses, entries, extended = 2 * width * (penalties is not None), np.arange(width), []
-        rows, columns = (
-            np.pad(own, ((0, 0), (0, more)), "edge") for own, more in zip(program.scales, (width, n_misses))
-        )
+        rows = np.pad(program.scales.rows, ((0, 0), (0, width)), "edge")
+        columns = np.pad(program.scales.columns, ((0, 0), (0, n_misses)), "edge")
         for index, (structure, own) in enumerate(zip(structures, self.aims.terms)):
             new_rows, misses = structure.n_rows + entries, structure.n_columns + np.arange(n_misses)
             parts = [own.renumbered(new_rows), Terms.of(Part.RHS, 1.0, new_rows, 0, program.n_parameters + entries)]

@@ -56,6 +56,11 @@ def test_a_wrong_answer_is_caught_and_scs_is_asked(name, monkeypatch):
 
     policy = adp.train(cake(UTILITIES[name][0]), "myopic")
     right = adp.simulate(policy, policy.problem.graph.sample(1)).objectives[0, 0]
+
+    def spoilt_first_try(kept, data, solve=conic.KeptCones.solve):
+        return (attempt := solve(kept, data))._replace(dual=1.001 * attempt.dual)
+
+    monkeypatch.setattr(conic.KeptCones, "solve", spoilt_first_try)
     monkeypatch.setattr(conic, "_by_clarabel", spoilt)
     assert adp.simulate(policy, 1).fallbacks and policy.decide().objective == pytest.approx(right, rel=1e-6)
 
@@ -92,3 +97,11 @@ def test_a_quadratic_constraint_in_stochoptformat_and_no_state(tmp_path):
     }
     (tmp_path / "a.sof.json").write_text(json.dumps(document))
     assert adp.train(adp.read_sof(tmp_path / "a.sof.json")).training.bound == pytest.approx(2)
+
+
+@pytest.mark.parametrize(("utility", "of_three"), [(cp.log, np.log(3)), (cp.sqrt, 3**0.5)])
+def test_a_utility_without_a_slope_at_zero(utility, of_three):
+    left, eaten = adp.State("cake", 9, 0, 50), cp.Variable(nonneg=True)
+    stage = adp.Stage(cp.Maximize(utility(eaten)), [left.outgoing == left.incoming - eaten])
+    training = adp.train(adp.Problem(stage, left, adp.independent(None, 3)), iterations=40).training
+    assert [training.bound, training.gap.expected] == pytest.approx([3 * of_three] * 2, rel=1e-6)

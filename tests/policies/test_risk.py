@@ -35,7 +35,9 @@ def test_the_inner_bound_holds_early_and_then_closes(risk, tmp_path):
         problem, risk=risk, stop=adp.CertifiedGap(1e-4), iterations=800, resume=tmp_path / "run.adp"
     ).training
     assert (
-        early.bound < late.bound <= late.gap.expected + 1e-7 and late.gap.expected <= early.gap.expected + 1e-7 and late.stopped_by == "CertifiedGap"
+        early.bound < late.bound <= late.gap.expected + 1e-7
+        and late.gap.expected <= early.gap.expected + 1e-7
+        and late.stopped_by == "CertifiedGap"
     )
 
 

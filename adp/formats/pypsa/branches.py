@@ -33,7 +33,8 @@ def held(row: Row, least: Any, most: Any) -> tuple[Any, Any]:
         point > (np.inf if most is None else most + 1e-9)
     ):
         raise InputError("p_set lies outside the limits, so PyPSA has no solution either")
-    return tuple(np.where(np.isnan(point), np.nan if own is None else own, point) for own in (least, most))
+    least, most = (np.where(np.isnan(point), np.nan if own is None else own, point) for own in (least, most))
+    return least, most
 
 
 def _of_type(row: Row, kind: str, fields: tuple[str, ...], standard: dict[str, Any]) -> dict[str, float] | None:
@@ -44,7 +45,7 @@ def _of_type(row: Row, kind: str, fields: tuple[str, ...], standard: dict[str, A
 
 
 def _branch(row: Row, kind: str, capacity: Any, reactance_on_one_mva: float, shift: float = 0.0) -> Line:
-    ends = {"from_area": row.text("bus0"), "to_area": row.text("bus1")} | (
+    ends: dict[str, Any] = {"from_area": row.text("bus0"), "to_area": row.text("bus1")} | (
         {"phase_shift_degrees": shift} if shift else {}
     )
     return Line(name=f"{kind} {row.name}", capacity_mw=capacity, reactance_pu=_BASE_MVA * reactance_on_one_mva, **ends)
@@ -90,7 +91,7 @@ def link(row: Row) -> Line | Link:
     others: dict[str, float] = {}
     for port in (port for port in ports if row.text(f"bus{port}")):
         others[row.text(f"bus{port}")] = others.get(row.text(f"bus{port}"), 0.0) + row.number(f"efficiency{port}", 1.0)
-    ends = {"name": f"link {row.name}", "from_area": row.text("bus0"), "to_area": row.text("bus1")}
+    ends: dict[str, Any] = {"name": f"link {row.name}", "from_area": row.text("bus0"), "to_area": row.text("bus1")}
     spans_zero = least is not None and most is not None and np.all(least <= 0) and np.all(most >= 0)
     is_simply_priced = np.ndim(cost) == 0 and (cost == 0 or (cost > 0 and not np.any(least)))
     if (

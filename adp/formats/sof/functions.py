@@ -85,7 +85,7 @@ def quadratic_in_cone(
     sizes, axes = np.linalg.eigh(form + form.T)
     if all(map(math.isfinite, ends)) or sizes[0] < -1e-10 * abs(sizes).max():
         raise constraint.error("it is quadratic and not convex; write a cone as one of the format's own cones")
-    roots = [
+    roots: list[list[Monomial]] = [
         [(float(own), (name,)) for own, name in zip(axis * size**0.5, names)]
         for size, axis in zip(sizes, axes.T)
         if size > 0

@@ -72,9 +72,9 @@ def _by_site(table: Table) -> Table:
     ]
     labels = [
         own
-        for own, *column in named
-        if is_identifier(*column) and not is_flag(*column) and len(set(column[1])) < len(table.lines)
-    ]  # type: ignore[arg-type]
+        for own, heading, cells in named
+        if is_identifier(heading, cells) and not is_flag(heading, cells) and len(set(cells)) < len(table.lines)
+    ]
     return from_rows_by_site(table, list(keys.values()), labels, [own for own in others if _holds_values(table, own)])
 
 

@@ -206,7 +206,8 @@ def _with_groups(header: list[str], above: list[list[str]]) -> list[str]:
     filled = [own for own in header if own]
     if len(set(filled)) == len(filled) or not above or _extent(above[-1]) > len(header):
         return header
-    groups = itertools.accumulate([*above[-1], *[""] * len(header)], lambda last, own: own or last)
+    padded: list[str] = [*above[-1], *[""] * len(header)]
+    groups = itertools.accumulate(padded, lambda last, own: own or last)
     joined = [own if key_of(own) or not own else f"{group} {own}".strip() for group, own in zip(groups, header)]
     return joined if len(set(joined)) > len(set(header)) else header
 

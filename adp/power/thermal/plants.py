@@ -111,7 +111,8 @@ class Thermal(Connected):
     @classmethod
     def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
         kinds = [unit._formulation(inside(stage).shared.commits) for unit in units]
-        power, most, on = 0, 0, 0
+        power: Any = 0
+        most, on = 0, 0
         for add in dict.fromkeys(kinds):
             rows = [row for row, kind in enumerate(kinds) if kind is add]
             parts = (placement(rows, len(units)) @ part for part in add([units[row] for row in rows], stage))

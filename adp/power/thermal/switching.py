@@ -83,7 +83,7 @@ def _add_minimum_times(units: Sequence[Any], stage: StageBuilder, on: Any, was_o
         return
     if np.ptp(hours) > 1e-9 * hours.max():
         raise InputError(f"thermal {units[rows[0]].name!r}: minimum times above one block need blocks of one length")
-    lags = [(row, lag) for row in rows for lag in range(2, counts[row].max() + 1)]
+    lags = [(int(row), lag) for row in rows for lag in range(2, counts[row].max() + 1)]
     has_changed = [
         units[row].initial_h is not None and lag * hours.min() > units[row].initial_h + 1e-9 for row, lag in lags
     ]

@@ -41,7 +41,7 @@ def add_river(units: Sequence[Any], stage: StageBuilder) -> None:
         inside(stage).offer("reservoir", dams, stage.scaled(yields / HM3_PER_M3S_HOUR, storage.outgoing))
     turbined = add_turbines(network, stage, fits, levels) if network.plants else None
     flows = [*_outflows(network, stage, turbined), *_canals(network.canals, stage), *_pumps(network.pumps, stage)]
-    net = sum(_net_flow(network, stage, own) for own in flows)
+    net: Any = sum(_net_flow(network, stage, own) for own in flows)
     stage.output("inflow_m3s", inflow := _inflows(stage, places), places)
     irrigated = stage.quantity(places, "irrigation_m3s") - _shortfall(
         stage, "irrigation_shortfall_m3s", places, "irrigation_m3s"

@@ -112,7 +112,7 @@ class Batches:
         self, done: int, n_cuts: int, random: Random, on_the_way: Callable[[float], None]
     ) -> np.ndarray:
         """Laps, each at states from all along a few paths, until the cuts are made or some laps find none to make."""
-        cutter, made, costs, rises = self.cutter, 0, [], list[float]()
+        cutter, made, costs, rises = self.cutter, 0, list[np.ndarray](), list[float]()
         cutter.laps = []
         while made < n_cuts and (len(rises) < _LIFTED_LAPS or any(rises[-_LIFTED_LAPS:])):
             so_far = done * self.cuts_an_iteration + made

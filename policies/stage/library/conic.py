@@ -138,7 +138,8 @@ def _by_clarabel(form: _Form, accuracy: float) -> tuple[Status, Any, Any, Any]:
 def _by_scs(form: _Form, accuracy: float) -> tuple[Status, Any, Any, Any]:
     """It takes the cones kind by kind, and powers of two bases only."""
     if any(len(own.powers) > 2 for own in form.cones):
-        return Status.FAILED, np.full(len(form.cost), np.nan), *[np.full(len(form.sides), np.nan)] * 2
+        by_row = np.full(len(form.sides), np.nan)
+        return Status.FAILED, np.full(len(form.cost), np.nan), by_row, by_row
     kinds = np.repeat([CONES.index(own.kind) for own in form.cones], [len(own.columns) for own in form.cones])
     order = np.append(np.full(form.n_linear, -1), kinds).argsort(kind="stable")
     second, exponential, power = ([own for own in form.cones if own.kind == kind] for kind in CONES)
@@ -151,14 +152,13 @@ def _by_scs(form: _Form, accuracy: float) -> tuple[Status, Any, Any, Any]:
         "c": form.cost,
     }
     found = scs.solve(data, cones, verbose=False, eps_abs=accuracy, eps_rel=accuracy, max_iters=50_000)
-    return (
-        _SCS_ENDINGS.get(found["info"]["status_val"], Status.FAILED),
-        found["x"],
-        *(found[own][order.argsort()] for own in "ys"),
-    )
+    status, places = _SCS_ENDINGS.get(found["info"]["status_val"], Status.FAILED), order.argsort()
+    return status, found["x"], found["y"][places], found["s"][places]
 
 
-def _attempt(program: Program, form: _Form, future: Future, status: Status, primal: Any, dual: Any, slack: Any) -> Attempt:
+def _attempt(
+    program: Program, form: _Form, future: Future, status: Status, primal: Any, dual: Any, slack: Any
+) -> Attempt:
     n_rows, n_planes, dual = program.n_rows, len(future.intercepts), np.array(dual)
     by_row, in_cones = dual[form.places[: n_rows + n_planes]], (np.array(slack[form.n_linear :]), dual[form.n_linear :])
     return Attempt(status, np.array(primal[:-1]), -by_row[:n_rows], np.arange(n_planes), by_row[n_rows:], in_cones)

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -126,7 +126,7 @@ class Structure:
         """(n, len(sources)) the optimum's derivative in those parameters, by the envelope theorem."""
         terms = self.terms.where(np.isin(self.terms.source, sources))
         amount, price, dual = decisions[:, terms.column], reduced[:, terms.column], duals[:, terms.row]
-        by_part = [-dual * amount, dual, amount, amount**2 / 2, np.maximum(price, 0), np.minimum(price, 0), 1.0]
+        by_part: Any = [-dual * amount, dual, amount, amount**2 / 2, np.maximum(price, 0), np.minimum(price, 0), 1.0]
         return (np.choose(terms.part, by_part) * terms.weight) @ np.eye(len(sources))[terms.source - sources.start]
 
     def moved(self, places: np.ndarray, n_states: int, n_columns: int) -> "Structure":

@@ -52,11 +52,13 @@ def edited(tmp_path, change):
     return path
 
 
-def test_an_integer_model_is_refused_by_name_unless_relaxed(tmp_path):
+def test_an_integer_model_is_relaxed_only_on_request(tmp_path):
     whole = {"function": {"type": "Variable", "name": "sold"}, "set": {"type": "Integer"}}
     path = edited(tmp_path, lambda own: own["subproblems"]["model 1"]["subproblem"]["constraints"].append(whole))
-    with pytest.raises(adp.InputError, match="'sold' is integer"):
-        adp.read_sof(path)
+    assert [any("relaxed" in note for note in adp.read_sof(path, relax=own).notes) for own in (False, True)] == [
+        False,
+        True,
+    ]
     assert adp.deterministic_equivalent(adp.read_sof(path, relax=True)) == pytest.approx(5)
 
 

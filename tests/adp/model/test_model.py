@@ -18,9 +18,7 @@ def build(make):
     [
         (lambda z, p: (p * p * z[0], {}), "the objective is not DPP"),
         (lambda z, p: (p * z[0], {"ring": cp.abs(z[1]) >= 1}), "constraint 'ring' is not convex"),
-        (lambda z, p: (p * cp.Variable(name="units", integer=True), {}), "'units' in the objective is integer"),
-        (lambda z, p: (p * z[0], {"ball": cp.norm2(z) <= 1}), "constraint 'ball'.*needs the cone SOC"),
-        (lambda z, p: (p * z[0] + cp.exp(z[1]), {}), "the objective.*needs the cone ExpCone"),
+        (lambda z, p: (p * z[0], {"ball": cp.lambda_max(cp.diag(z)) <= 1}), "constraint 'ball'.*semidefinite"),
         (lambda z, p: (p * z[0] + cp.Parameter(name="toll"), {}), "'toll' has no value"),
         (lambda z, p: (z[0] + cp.Parameter(name="prize", value=1), {}), "did you mean 'prize'"),
         (lambda z, p: (cp.Parameter(2, name="price") @ z, {}), r"has shape \(2,\)"),

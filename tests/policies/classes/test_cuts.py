@@ -138,7 +138,7 @@ def test_each_rule_stops_training(options, reason):
 
 def test_a_mean_is_never_set_against_a_risk_adjusted_bound():
     with pytest.raises(adp.InputError, match="risk-adjusted"):
-        adp.train(known.newsvendor(), risk=adp.WorstCase(), stop=adp.CertifiedGap())
+        adp.train(known.newsvendor(), risk=adp.WorstCase(), stop=adp.PereiraPinto())
 
 
 def test_a_future_bound_is_asked_for_only_where_none_can_be_derived():

@@ -131,7 +131,8 @@ def watch(monkeypatch, module, name, referee):
     solve = getattr(module, name)
 
     def watched(program, values, queries, *others, **named):
-        if (answers := solve(program, values, queries, *others, **named)) is not None:
+        # The search for infeasible states solves a program of its own, without costs.
+        if (answers := solve(program, values, queries, *others, **named)) is not None and program is referee.program:
             referee.check(values, queries, answers)
         return answers
 

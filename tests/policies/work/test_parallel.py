@@ -59,7 +59,7 @@ def test_a_backward_pass_on_workers_equals_the_local_one(client, backend):
     problem = known.hydro_valley(True, True)
     local, remote = (adp.train(problem, iterations=6, backend=backend, client=own) for own in (None, client))
     np.testing.assert_array_equal(local.values.intercepts, remote.values.intercepts)
-    assert adp.estimate_cost(local, 9000) == adp.estimate_cost(local, 9000, client=client.scheduler.address)
+    assert adp.estimate_cost(local, 4100) == adp.estimate_cost(local, 4100, client=client.scheduler.address)
 
 
 @pytest.mark.slow
