@@ -42,8 +42,10 @@ class Attempt(NamedTuple):
     in_cones: tuple[np.ndarray, np.ndarray] = (np.empty(0), np.empty(0))
 
 
-def certified(program: Program, structure: int, data: Data, future: Future, attempt: Attempt) -> Answers | None:
-    """The attempt as one answer, if it passes the certificate."""
+def certified(
+    program: Program, structure: int, data: Data, future: Future, attempt: Attempt, optimal_within: float = TOLERANCE
+) -> Answers | None:
+    """The attempt as one answer, if it passes the certificate. It must be feasible within `TOLERANCE` in any case."""
     if attempt.status != Status.SOLVED or not attempt.shares.max(initial=0) > 0:
         return None
     n_states, is_inequality = program.n_states, program.is_inequality[structure]
@@ -86,7 +88,9 @@ def certified(program: Program, structure: int, data: Data, future: Future, atte
     )
     slack_gap = heights.max() - shares @ heights[attempt.planes] - dual @ slack + cone_gap
     error = np.maximum(error, slack_gap / (1 + np.abs(gradient * point).sum() + abs(heights.max())))
-    if not error <= TOLERANCE or (point - data.upper > TOLERANCE * (1 + np.abs(point))).any():
+    if optimal_within > TOLERANCE and (np.abs(residual + slack) > TOLERANCE * (1 + row_size)).any():
+        return None
+    if not error <= optimal_within or (point - data.upper > TOLERANCE * (1 + np.abs(point))).any():
         return None
     active = np.argsort(-shares)[: n_slots(n_states)]
     planes, weights = np.full(n_slots(n_states), -1), np.zeros(n_slots(n_states))

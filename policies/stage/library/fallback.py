@@ -2,18 +2,24 @@
 
 import numpy as np
 
-from policies.stage.library.certificate import Future, certified
+from policies.stage.library.certificate import Attempt, Future, certified
 from policies.stage.library.conic import by_conic_solver
 from policies.stage.library.highs import WarmModel, new_highs, verdict
 from policies.stage.program.scaled import Data, Program
 from policies.stage.queries.answers import TOLERANCE, Answers, Status
 
 _FOR_CONES = [("clarabel", 1e-9), ("clarabel", 1e-11), ("scs", 1e-10)]
+# At a cone's tip, as for a root of zero, the multiplier is infinite, and so rounding alone leaves a gap.
+_AT_A_TIP, _STEEP = 1e-3, 30.0
+
+
+def _is_at_a_tip(claim: Attempt) -> bool:
+    return bool(np.abs(claim.in_cones[1]).max(initial=0) > _STEEP)
 
 
 def solve_from_nothing(program: Program, structure: int, data: Data, future: Future) -> Answers:
     """One certified answer, trying each applicable solver and setting in turn; else NaN and the reason."""
-    reasons = []
+    reasons, claims = [], []
     is_usable = all(np.isfinite(part).all() for part in (*data[:4], *future[:2], data.lower[program.incoming]))
     is_usable = is_usable and not np.isnan(data.lower + np.minimum(data.upper, 0)).any()
     is_linear = future.hessian is None and not data.curvature.any() and not program.structures[structure].cones
@@ -35,8 +41,12 @@ def solve_from_nothing(program: Program, structure: int, data: Data, future: Fut
         if answer := certified(program, structure, data, future, claim):
             return answer._replace(status=Status.FALLBACK) if solver == "scs" else answer
         reasons.append(attempt.status)
+        claims.append(claim)
         if reasons in ([Status.INFEASIBLE] * 2, [Status.UNBOUNDED] * 2):
             break
+    for claim in claims if program.structures[structure].cones else ():
+        if _is_at_a_tip(claim) and (answer := certified(program, structure, data, future, claim, _AT_A_TIP)):
+            return answer._replace(status=Status.FALLBACK)
     reason = next((status for status in reasons if status in (Status.INFEASIBLE, Status.UNBOUNDED)), Status.FAILED)
     return Answers(np.nan, np.nan, np.nan, np.nan, np.nan, -1, np.nan, np.nan, reason)
 
