@@ -11,7 +11,7 @@ from novomodelo_case import HOURS, write_case
 
 import adp
 
-SELECTIONS = {"no cut selection": None, **{own: {"method": own} for own in ("level1", "lml1", "dynamic")}}
+SELECTIONS = {"no cut selection": None, **{own: {"method": own} for own in ("level1", "dynamic")}}
 
 
 class Reaches(adp.StoppingRule):
