@@ -207,7 +207,7 @@ def _with_groups(header: list[str], above: list[list[str]]) -> list[str]:
     if len(set(filled)) == len(filled) or not above or _extent(above[-1]) > len(header):
         return header
     padded: list[str] = [*above[-1], *[""] * len(header)]
-    groups = itertools.accumulate(padded, lambda last, own: own or last)
+    groups: list[str] = list(itertools.accumulate(padded, lambda last, own: own or last))
     joined = [own if key_of(own) or not own else f"{group} {own}".strip() for group, own in zip(groups, header)]
     return joined if len(set(joined)) > len(set(header)) else header
 
