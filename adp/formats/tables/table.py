@@ -2,7 +2,6 @@
 
 import csv
 import io
-import itertools
 import math
 import re
 import warnings
@@ -206,8 +205,9 @@ def _with_groups(header: list[str], above: list[list[str]]) -> list[str]:
     filled = [own for own in header if own]
     if len(set(filled)) == len(filled) or not above or _extent(above[-1]) > len(header):
         return header
-    padded: list[str] = [*above[-1], *[""] * len(header)]
-    groups: list[str] = list(itertools.accumulate(padded, lambda last, own: own or last))
+    groups = [*above[-1], *[""] * len(header)]
+    for place in range(1, len(groups)):
+        groups[place] = groups[place] or groups[place - 1]
     joined = [own if key_of(own) or not own else f"{group} {own}".strip() for group, own in zip(groups, header)]
     return joined if len(set(joined)) > len(set(header)) else header
 
