@@ -22,7 +22,7 @@ def rule_curve(stage, states, observed):
     # MWh for each hm³, through all the dams below.
     stored_gwh = states @ [167, 104, 67, 62] / 1000
     coming_gwh = 4 * 0.6048 * observed["inflow"] @ [167, 67, 62] / 1000
-    curve_gwh = 1300 + 250 * np.cos(2 * np.pi * (stage - 44) / 52)
+    curve_gwh = 500 + 250 * np.cos(2 * np.pi * (stage - 44) / 52)
     share = np.clip((curve_gwh - stored_gwh - coming_gwh) / 700, 0, 1)
     return {"thermal_mw[step 2,0]": 532 * share}
 
