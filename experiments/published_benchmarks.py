@@ -90,8 +90,8 @@ def on_box(seconds: float, n_paths: int) -> pd.DataFrame:
     options |= {"lookahead": {"horizon": 30}, "scenarios": {"horizon": 8}, "rule": {"sets": ["u"], "relative": False}}
     table = race(box(), options, seconds, n_paths)[0]
     values = adp.train(box(BOUND_STAGES), "quadratic", time_limit=seconds)
-    cost = adp.long_run_cost(adp.greedy(box(), values.values.take(BOUND_STAGES // 3)), n_paths, 400)
-    table.loc["quadratic, without discount"] = cost.mean, cost.stderr, cost.n
+    cost = adp.long_run_cost(adp.greedy(box(), values.values.take(np.array([BOUND_STAGES // 3]))), n_paths, 400)
+    table.loc["quadratic, from a finite horizon"] = cost.mean, cost.stderr, cost.n
     print(table, flush=True)
     bound = adp.penalised_bound(values, max(n_paths // 20, 4), refinements=0)
     table.loc["lower bound, discretised noise"] = bound.mean / BOUND_STAGES, bound.stderr / BOUND_STAGES, bound.n

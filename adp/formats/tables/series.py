@@ -88,7 +88,7 @@ def _on_even_clock(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     times = pd.DatetimeIndex(frame.index.get_level_values("date"))
 
     def is_change(own: pd.DatetimeIndex, month: int) -> np.ndarray:
-        return (own.month == month) & (own.day >= 25) & (own.weekday == 6) & (own.hour >= 1) & (own.hour <= 3)
+        return (own.month == month) & (own.day >= 25) & (own.day_of_week == 6) & (own.hour >= 1) & (own.hour <= 3)
 
     if frame.index.nlevels > 1 or len(times) < 2 or (times.duplicated() & ~is_change(times, 10)).any():
         return frame

@@ -160,6 +160,10 @@ def _locate(rows: list[Row]) -> tuple[list[str] | None, int]:
         return None, len(rows)
     width = Counter(_extent(rows[position][1]) for position in data).most_common(1)[0][0]
     start = next(position for position in data if 2 * _extent(rows[position][1]) > width)
+    # A first row whose value is missing or damaged is still known by its date.
+    dated = [place for place, cell in enumerate(rows[start][1][:width]) if is_date(cell)][:1]
+    while start > 1 and dated and _extent(rows[start - 1][1]) >= width and is_date(rows[start - 1][1][dated[0]]):
+        start -= 1
     first = rows[start][1]
     corner_differs = start + 1 < len(rows) and rows[start + 1][1][0] and not (first[0] and is_value(first[0]))
     if corner_differs and fold(first[0]) not in MONTHS and is_value(rows[start + 1][1][0]):

@@ -109,3 +109,13 @@ def test_sites_that_two_columns_tell_apart_are_refused(tmp_path):
     )
     with pytest.raises(adp.InputError, match="line 3: 'A' at 2021-01-01 is also on line 2"):
         adp.read_series(tmp_path / "a.csv")
+
+
+def test_a_long_tables_first_row_is_not_lost_with_its_value(tmp_path):
+    rest = "".join(f"{site},1990-01-0{day},{day}.5,A\n" for day in range(2, 8) for site in ("north", "south"))
+    table = "site,date,flow,flag\nnorth,1990-01-01,{},A\nsouth,1990-01-01,3.5,A\n" + rest
+    (path := tmp_path / "long.csv").write_text(table.format(""))
+    assert adp.read_series(path).isna().sum().to_dict() == {"north": 1, "south": 0}
+    path.write_text(table.format("about 10"))
+    with pytest.raises(adp.InputError, match="line 2"):
+        adp.read_series(path)
