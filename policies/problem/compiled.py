@@ -154,7 +154,7 @@ class Compiled:
     def off_the_edge(self, states: np.ndarray) -> np.ndarray:
         """Where to train instead of at `states` (n, n_states), since a root or a logarithm has no slope at zero."""
         program = self.program
-        if program.is_integer or self.fences or not any(own.cones for own in program.structures):
+        if program.is_integer or self.fences or not program.has_cones:
             return states
         lower, upper = self.outgoing_box[0].min(axis=0), self.outgoing_box[1].max(axis=0)
         margin = np.minimum(_EDGE * program.state_scale, _EDGE * (upper - lower))

@@ -44,8 +44,8 @@ def solve_from_nothing(program: Program, structure: int, data: Data, future: Fut
         claims.append(claim)
         if reasons in ([Status.INFEASIBLE] * 2, [Status.UNBOUNDED] * 2):
             break
-    for claim in claims if program.structures[structure].cones else ():
-        if _is_at_a_tip(claim) and (answer := certified(program, structure, data, future, claim, _AT_A_TIP)):
+    for claim in filter(_is_at_a_tip, claims):
+        if answer := certified(program, structure, data, future, claim, _AT_A_TIP):
             return answer._replace(status=Status.FALLBACK)
     reason = next((status for status in reasons if status in (Status.INFEASIBLE, Status.UNBOUNDED)), Status.FAILED)
     return Answers(np.nan, np.nan, np.nan, np.nan, np.nan, -1, np.nan, np.nan, reason)
