@@ -70,6 +70,7 @@ from .cases.catalogue import list_cases as list_cases
 from .cases.loading import load_case as load_case
 from .comparison import Comparison as Comparison
 from .comparison import compare as compare
+from .formats.smps.reading import read_smps as read_smps
 from .formats.sof.reading import read_sof as read_sof
 from .formats.sof.result import write_sof_result as write_sof_result
 from .formats.sof.writing import write_sof as write_sof

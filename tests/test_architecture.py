@@ -21,7 +21,7 @@ adp
 adp/report adp/rl
 adp/analysis
 adp/cases
-adp/formats/sof adp/formats/pypsa
+adp/formats/sof adp/formats/smps adp/formats/pypsa
 adp/power/analyses adp/power/sources
 adp/power
 adp/power/components

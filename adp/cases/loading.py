@@ -6,6 +6,8 @@ from typing import Any
 from adp.cases.casefile import read_case_file
 from adp.cases.catalogue import case_path
 from adp.formats.reading import PathLike
+from adp.formats.smps.files import is_smps, smps_files
+from adp.formats.smps.reading import read_smps
 from adp.formats.sof.reading import read_sof
 from adp.model.problem import Problem
 from adp.power.core.component import Component
@@ -44,8 +46,9 @@ def read_system(case: PathLike, kinds: Sequence[type[Component]] = ()) -> System
     return read_case_file(case_path(case), kinds)
 
 
-def is_sof(case: PathLike) -> bool:
-    return str(case).lower().endswith((".json", ".json.gz"))
+def is_exchange_format(case: PathLike) -> bool:
+    """Whether `case` is in StochOptFormat or SMPS, which state a problem and not a power system."""
+    return is_smps(case) or str(case).lower().endswith((".json", ".json.gz"))
 
 
 def load_case(
@@ -55,12 +58,13 @@ def load_case(
     changes: Mapping[str, Any] | None = None,
     relax: bool = False,
 ) -> Problem:
-    """Load a built-in case, a TOML case file or a StochOptFormat file as a problem.
+    """Load a built-in case, a TOML case file, a StochOptFormat file or SMPS files as a problem.
 
     Parameters
     ----------
     case : path, default "uruguay"
-        A name from `list_cases`, or the path of a .toml, .sof.json or .sof.json.gz file.
+        A name from `list_cases`, or the path of a .toml, .sof.json or .sof.json.gz file. For SMPS it is the .sto file,
+        whose .cor and .tim files are found beside it; the three paths joined by commas; or a .smps file that lists them.
     inflows : path or Record, optional
         A record in m³/s, or its file, to use in place of the case's own.
     changes : mapping of str to object, optional
@@ -76,7 +80,7 @@ def load_case(
     Raises
     ------
     InputError
-        If the case is unknown or invalid, or `inflows` or `changes` is given with a StochOptFormat file.
+        If the case is unknown or invalid, or `inflows` or `changes` is given with StochOptFormat or SMPS.
 
     Examples
     --------
@@ -84,12 +88,12 @@ def load_case(
     >>> problem.graph.n_stages, float(problem.design["bonete.storage_hm3"])
     (52, 9000.0)
     """
-    if is_sof(case):
+    if is_exchange_format(case):
         if inflows is not None or changes:
             raise InputError(f"{case} holds its own outcomes and numbers; inflows and changes apply to case files")
-        return read_sof(case, relax=relax)
+        return read_smps(*smps_files(case), relax=relax) if is_smps(case) else read_sof(case, relax=relax)
     if case_path(case).suffix.lower() != ".toml":
-        raise InputError(f"{case} is not a case: expected a built-in name, a .toml file or a .sof.json file")
+        raise InputError(f"{case} is not a case: expected a built-in name, or a .toml, .sof.json or .sto file")
     problem = changed_system(case, inflows, changes).problem()
     return problem.relaxed() if relax else problem
 

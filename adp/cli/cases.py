@@ -62,11 +62,11 @@ def check(
     from collections import Counter
 
     from adp.cases.inventory import described, inventory
-    from adp.cases.loading import changed_system, is_sof
+    from adp.cases.loading import changed_system, is_exchange_format
     from adp.formats.tables.containers import archive_of
 
     reading: dict[str, Any] = {"decimal": decimal, "day_first": day_first, "time_zone": time_zone, "stamps": stamps}
-    if archive_of(case) or (Path(case).is_file() and not is_sof(case) and Path(case).suffix.lower() != ".toml"):
+    if archive_of(case) or (Path(case).is_file() and not is_exchange_format(case) and Path(case).suffix.lower() != ".toml"):
         frame = adp.read_series(case, o.column_names(columns), **reading)
         found = {"data": described(frame, case), "notes": frame.attrs["notes"]}
         return say_json(found) if as_json else _say_data(*found.values())
@@ -78,7 +78,7 @@ def check(
     graph = problem.graph
     program = problem.program
     facts: dict[str, Any] = {"case": problem.name, "sense": problem.sense, "unit": problem.unit}
-    system = None if is_sof(case) else changed_system(case, inflows, o.changed_fields(columns, changes))
+    system = None if is_exchange_format(case) else changed_system(case, inflows, o.changed_fields(columns, changes))
     facts |= {"components": dict(Counter(component.section for component in system.components))} if system else {}
     data, notes = inventory(system) if system else ([], [])
     facts |= {"stages": graph.n_stages, "nodes": graph.n_nodes, "outcomes": len(graph.values), "rows": program.n_rows}

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 # Each alias is one argument or option, declared once so that every command spells and explains it alike.
 Case = Annotated[
-    str, Argument(metavar="CASE", help="A built-in name (see `adp cases`), a .toml file or a .sof.json file.")
+    str, Argument(metavar="CASE", help="A built-in name (see `adp cases`), or a .toml, .sof.json or SMPS .sto file.")
 ]
 Policies = Annotated[str, Option(help=f"From {', '.join(class_names())}.")]
 PolicyFile = Annotated[Path, Argument(metavar="POLICY", help="A file from `adp train --out`.")]
