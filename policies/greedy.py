@@ -10,7 +10,7 @@ from markov.errors import InputError, require_known
 from markov.graphs.outcomes import field_slices
 from policies.feasibility.search import with_feasibility_cuts
 from policies.policy import BasePolicy
-from policies.problem.base import BaseProblem
+from policies.problem.base import BaseProblem, with_states_of
 from policies.problem.compiled import Compiled
 from policies.rule import Greedy
 from policies.stage.solve import choose_backend
@@ -29,6 +29,8 @@ def as_stack(compiled: Compiled, values: Values) -> ValueFunction:
             raise InputError("the list of value functions is empty; give one for each node")
         values = type(values[0]).stack(values)
     stack = values.values if isinstance(values, BasePolicy) else values
+    if isinstance(values, BasePolicy) and isinstance(stack, Planes) and values.problem._compiled.original.expands_implied:
+        stack = stack if compiled.original.expands_implied else _without_digits(stack, values.problem._compiled, compiled)
     try:
         check_stack(stack, compiled.graph.n_nodes, len(compiled.initial))
     except ValueError as error:
@@ -36,9 +38,17 @@ def as_stack(compiled: Compiled, values: Values) -> ValueFunction:
     return stack
 
 
+def _without_digits(cuts: Planes, expanded: Compiled, compiled: Compiled) -> Planes:
+    """Cuts for `compiled`, each at its least over all the binary digits of the problem that they were made for."""
+    intercepts = cuts.intercepts + np.minimum(cuts.slopes[:, -len(expanded.digits.axes) :], 0).sum(axis=1)
+    n_states = len(expanded.initial) - len(expanded.digits.axes)
+    slopes = np.pad(cuts.slopes[:, :n_states], ((0, 0), (0, len(compiled.digits.axes)), (0, 0)))
+    return type(cuts)(slopes, intercepts, cuts.count)
+
+
 def greedy_policy(problem: BaseProblem, values: Values, name: str, backend: str) -> BasePolicy:
     """The policy that minimises each stage's cost plus `values`: a list or stack by node, or another policy's."""
-    problem = with_feasibility_cuts(problem)
+    problem = with_feasibility_cuts(with_states_of(problem, getattr(values, "values", values)))
     stack = as_stack(problem._compiled, values)
     choose_backend(problem._compiled.program, stack, backend)
     return BasePolicy(problem, name, Training(), Greedy(problem._compiled.program, stack, backend))

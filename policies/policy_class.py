@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import numbers
-import time
 import types
 import typing
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -15,6 +14,7 @@ from markov.errors import InputError
 from policies.policy import BasePolicy, on_problem
 from policies.problem.base import BaseProblem
 from policies.rule import Greedy, Rule
+from policies.stage.program import clock
 
 _PLAIN = {
     bool: (bool, "true or false"),
@@ -52,6 +52,8 @@ class PolicyClass:
         by name, and a comparison offers it the policy that it has already trained.
     learns_values
         Whether its policies are greedy on an estimate of the cost-to-go, as sensitivities and penalised bounds need.
+    makes_feasibility_cuts
+        Whether `train` adds those itself. Other classes are given a problem with the cuts that a search has found.
     is_smooth
         Whether it decides with smooth values. A comparison then has their solver compiled meanwhile.
     outside_family
@@ -66,6 +68,7 @@ class PolicyClass:
     families: Mapping[str, type[ValueFunction]] = field(default_factory=dict)
     builds_on: str = ""
     learns_values: bool = True
+    makes_feasibility_cuts: bool = False
     is_smooth: bool = False
     outside_family: ValueFunction | None = None
     load_kernels: Callable[[BaseProblem], None] = lambda problem: None
@@ -99,11 +102,12 @@ class _OutsideTrainer:
             inspect.signature(self.function).bind(problem, **options)
         except TypeError as error:
             raise InputError(f"the policy {self.name!r}: {error}; pass it as an option") from None
-        started = time.perf_counter()
-        policy = self.function(problem, **options)
+        started = clock.now()
+        with clock.without_deadline():
+            policy = self.function(problem, **options)
         if not isinstance(policy, BasePolicy):
             raise InputError(f"the trainer of {self.name!r} returned {policy!r:.80}; return a Policy, as `greedy` does")
-        training = dataclasses.replace(policy.training, seconds=time.perf_counter() - started)
+        training = dataclasses.replace(policy.training, seconds=clock.now() - started)
         return dataclasses.replace(on_problem(policy, problem), name=self.name, training=training)
 
     @property

@@ -10,6 +10,7 @@ from markov.graphs.paths import ENDED, Paths
 from policies.problem.compiled import Compiled
 from policies.problem.diagnosis import require_solved
 from policies.rule import Rule, sees_paths, with_warm_starts
+from policies.stage.program.clock import check_deadline
 from policies.stage.solve import Solution
 from policies.stage.subproblems.batch import Subproblems, alike_in_turn
 
@@ -53,6 +54,7 @@ def walk(
     ranks = np.zeros_like(paths.nodes) if paths.outcomes is None else compiled.outcome_rank[paths.outcomes]
     costs_to_go = np.zeros(len(paths))
     for number, nodes in enumerate(paths.nodes.T):
+        check_deadline()
         rows = np.flatnonzero(nodes != ENDED)
         if not rows.size:
             return

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -20,13 +19,12 @@ from policies.policy import BasePolicy
 from policies.policy_class import Options, PolicyClass, check_option, option_types
 from policies.problem.base import BaseProblem
 from policies.problem.diagnosis import StageError
+from policies.stage.program import clock
 from policies.value_iteration.training import fit_backward
 from policies.work.scaling_check import warn_of_scaling
 
 # Each restart follows a whole search for feasibility cuts, so needing this many means that they do not converge.
 _MOST_RESTARTS = 30
-# A restart keeps this share of the time limit at least, so that it can still end with a policy.
-_LEAST_TIME_SHARE = 0.1
 
 
 def options_of(policy: str | ValueFunction) -> Options:
@@ -67,7 +65,8 @@ def train(
     Options of every class:
 
     time_limit : float, optional
-        Seconds on the clock, after which the best policy so far is returned. By default a class sizes its own effort.
+        Seconds from the call, set-up included. A limit of T ends within 1.1 T + 2 s with the best policy so far, or with
+        an `InputError` if there is none yet. By default a class sizes its own effort.
 
     Options of "cuts", which is SDDP (Pereira and Pinto, 1991):
 
@@ -221,23 +220,37 @@ def train(
     _check_options(options, allowed, seed)
     if allowed.takes("seed"):
         options["seed"] = seed
-    warn_of_scaling(problem._compiled)
 
-    learns_values = isinstance(policy, ValueFunction) or policy_class(policy).learns_values
-    problem = with_feasibility_cuts(problem, is_needed=learns_values)
+    limit = options.get("time_limit")
+    try:
+        with clock.limited_to(limit):
+            warn_of_scaling(problem._compiled)
+            return as_public(_train_feasibly(problem, policy, seed, options))
+    except clock.OutOfTime:
+        # An outer call's limit is for that call to report.
+        clock.check_deadline()
+        raise InputError(
+            f"the time limit of {limit:g} s ended before {name!r} had any policy, while it prepared the problem or "
+            "solved its first stages; allow more time"
+        ) from None
+
+
+def _train_feasibly(problem: BaseProblem, policy: str | ValueFunction, seed: int, options: dict[str, Any]) -> BasePolicy:
+    """Train with the feasibility cuts that a search finds, unless the class makes its own."""
+    kind = None if isinstance(policy, ValueFunction) else policy_class(policy)
+    if kind is not None and kind.makes_feasibility_cuts:
+        return _train_once(problem, policy, seed, options)
+    problem = with_feasibility_cuts(problem, is_needed=kind is None or kind.learns_values)
     for _ in range(_MOST_RESTARTS):
-        started = time.monotonic()
         try:
-            return as_public(_train_once(problem, policy, seed, options))
+            return _train_once(problem, policy, seed, options)
         except StageError as error:
             # Training met an infeasible subproblem. Add feasibility cuts against its state, and start again.
-            restricted = None if error._infeasible is None else cut_off_infeasible(problem, error._infeasible)
+            restricted = None if error._infeasible is None else cut_off_infeasible(problem, error._infeasible, True)
             if restricted is None:
                 raise
         problem = restricted
-        if (limit := options.get("time_limit")) is not None:
-            options["time_limit"] = max(limit - (time.monotonic() - started), _LEAST_TIME_SHARE * limit)
-    return as_public(_train_once(problem, policy, seed, options))
+    return _train_once(problem, policy, seed, options)
 
 
 def _with_files_opened(problem: BaseProblem, options: dict[str, Any]) -> dict[str, Any]:

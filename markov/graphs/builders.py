@@ -25,6 +25,9 @@ from markov.graphs.outcomes import (
     finite_array,
 )
 
+# While a graph is built, an edge is a name and a probability in Python, which take as much as this many floats.
+_FLOATS_PER_EDGE = 25
+
 
 def graph_from_nodes(nodes: Mapping[str, Node], start: Mapping[str, float]) -> Graph:
     """Build any policy graph, cycles included, from its named nodes.
@@ -85,6 +88,15 @@ def _source_distributions(outcomes: list[Outcomes]) -> tuple[tuple[Distribution,
         for name, source in node_outcomes._distributions.items():
             nodes.setdefault((source, name), []).append(node)
     return tuple((*key, np.array(indices)) for key, indices in nodes.items())
+
+
+def _check_size(n_states: list[int]) -> None:
+    """Refuse a Markov chain with these states in each stage before any of it is built, if it is over a limit."""
+    advice = "use fewer stages or states"
+    limits.check_limit("stages", len(n_states), limits.STAGES, "use longer stages")
+    limits.check_limit("nodes in the graph", sum(n_states), limits.NODES, advice)
+    n_edges = sum(before * after for before, after in itertools.pairwise(n_states))
+    limits.check_memory("the graph's transitions", _FLOATS_PER_EDGE * n_edges, advice)
 
 
 def check_outcomes(count: float, width: int) -> None:
@@ -201,6 +213,7 @@ def markov_chain(outcomes: Sequence[Sequence[OutcomesLike]], transition: ArrayLi
     ('0:0', '0:1', '1:0', '1:1')
     """
     require_count("the number of stages", len(outcomes))
+    _check_size([len(states) for states in outcomes])
     listed: list[Any] = list(transition)  # type: ignore[arg-type]
     matrices = [listed] * (len(outcomes) - 1) if listed and np.ndim(listed[0]) == 1 else listed
     if len(matrices) != len(outcomes) - 1:

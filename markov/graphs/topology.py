@@ -185,21 +185,27 @@ class EventTree:
         return np.where(events >= 0, self.outcome[events], ENDED), self.probability[leaves]
 
 
-def unroll(tree: NodeGroups, owners: np.ndarray, is_cyclic: bool, limit: int) -> EventTree:
-    """List every history, unless there are over `limit`."""
-    if is_cyclic:
-        raise InputError("a cyclic graph has endless paths; sample it instead")
+def n_events(tree: NodeGroups, owners: np.ndarray) -> float:
+    """How many histories an acyclic graph has, of all lengths."""
     below = np.zeros(len(tree.group))
     for node_group in tree.groups:
         below[node_group.parents] = np.minimum(
             (node_group.probabilities > 0) @ (1 + below[owners[node_group.outcomes]]), 1e300
         )
-    if below[-1] > limit:
-        raise InputError(f"the graph unrolls to {below[-1]:.3g} stage problems, over the limit of {limit:,}; sample it")
+    return float(below[-1])
+
+
+def unroll(tree: NodeGroups, owners: np.ndarray, is_cyclic: bool, limit: int) -> EventTree:
+    """List every history, unless there are over `limit`."""
+    if is_cyclic:
+        raise InputError("a cyclic graph has endless paths; sample it instead")
+    count = n_events(tree, owners)
+    if count > limit:
+        raise InputError(f"the graph unrolls to {count:.3g} stage problems, over the limit of {limit:,}; sample it")
     parent: list[int] = []
     outcome: list[int] = []
     probability: list[float] = []
-    for event in range(-1, int(below[-1])):
+    for event in range(-1, int(count)):
         node = len(tree.group) - 1 if event < 0 else owners[outcome[event]]
         following = tree.after(node)
         if following is not None:

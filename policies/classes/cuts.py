@@ -8,19 +8,27 @@ from typing import Any
 from fitting.planes import Cuts
 from markov.errors import InputError, require_count, unknown
 from markov.graphs.risk import NestedRisk, Risk
+from policies.evaluation.gap import has_exact_gap
+from policies.feasibility.search import with_few_feasibility_cuts
 from policies.policy import BasePolicy
 from policies.policy_class import PolicyClass
-from policies.problem.base import BaseProblem
+from policies.problem.base import BaseProblem, with_implied_digits
+from policies.problem.compiled import Compiled
 from policies.sddp.inner_bound import obstacle_to_inner_bound
 from policies.sddp.outcomes.integer_cuts import KINDS
+from policies.sddp.restarts import with_feasibility_cuts_on_demand
 from policies.sddp.starting import fresh_start, is_outdated, resumed_start
 from policies.sddp.stopping import BEATEN, BoundStalling, CertifiedGap, Progress, StoppingRule
 from policies.sddp.strategies.cut_selection import SkipRedundantCuts
 from policies.sddp.training import Trainer, load_kernels
 from policies.sddp.variant import NAMED_VARIANTS, Variant
-from policies.work.budget import Budget
+from policies.stage.backends.linear import linear_backend
+from policies.work.budget import Budget, solve_seconds
 from policies.work.cluster import connected
 from policies.work.record import ConvergenceWarning, Training
+
+# By `solve_seconds`. A hundred iterations of this length are a wait that a user notices.
+_DEAR_ITERATION_SECONDS = 0.02
 
 
 def train_cuts(
@@ -97,25 +105,28 @@ def train_cuts(
         raise InputError(unknown("kind of integer_cuts", integer_cuts, KINDS))
     if resume is not None and warm_start is not None:
         raise InputError("cuts can be resumed or given a warm start, but not both; leave one out")
+    if integer_cuts in ("auto", "lagrangian"):
+        problem = with_implied_digits(problem)
     compiled = problem._compiled
     nested_risk = NestedRisk(risk, compiled.graph)
     obstacle = "" if nested_risk.is_neutral else obstacle_to_inner_bound(compiled)
 
     has_default_limits = stop is None and iterations is None and time_limit is None
-    rules = _stopping_rules(stop, nested_risk, iterations, time_limit, obstacle)
+    rules = _stopping_rules(stop, nested_risk, iterations, time_limit, obstacle, compiled)
     if has_default_limits and compiled.program.is_integer:
         # Cuts need not close the gap of an integer problem, so also stop when the bound stalls.
         rules.append(BoundStalling(window=200, tolerance=1e-6))
 
     if resume is not None and is_outdated(resume, problem):
         resume, warm_start = None, resume
-    if resume is None:
-        start = fresh_start(problem, future_bound, seed, nested_risk)
-    else:
-        start = resumed_start(problem, resume, future_bound, nested_risk)
-    with connected(client) as connection:
+    problem = with_few_feasibility_cuts(problem)
+    if resume is not None:
+        resume = resumed_start(problem, resume, future_bound, nested_risk)
+
+    def train_from(problem: BaseProblem, start: BasePolicy | None, keep: Callable[[Trainer], None]) -> BasePolicy:
+        """One attempt, which an infeasible subproblem ends."""
         trainer = Trainer(
-            start,
+            start or fresh_start(problem, future_bound, seed, nested_risk),
             _chosen_variant(variant, cut_selection),
             nested_risk,
             budget,
@@ -126,17 +137,21 @@ def train_cuts(
             backward_pieces=backward_pieces,
             gap_paths=0 if obstacle else gap_paths,
         )
+        keep(trainer)
         cap = trainer.default_iterations() if has_default_limits else iterations
         policy = trainer.train(rules, cap, warm_start, callback, checkpoint, checkpoint_seconds)
+        # The estimate of the gap takes a while, so the cuts are saved before it, and again with it.
+        if checkpoint is not None:
+            checkpoint(policy)
+        policy = trainer.with_final_gap(policy)
+        if checkpoint is not None and policy.training.gap is not None:
+            checkpoint(policy)
+        return policy
 
+    with connected(client) as connection:
+        policy = with_feasibility_cuts_on_demand(train_from, problem, resume)
     if not policy.training.iterations and warm_start is None:
         budget.warn_too_short("its first iteration did not end, so the early stages have no cuts")
-    # The estimate of the gap takes a while, so the cuts are saved before it, and again with it.
-    if checkpoint is not None:
-        checkpoint(policy)
-    policy = trainer.with_final_gap(policy)
-    if checkpoint is not None and policy.training.gap is not None:
-        checkpoint(policy)
     _warn_of_trouble(policy.training, has_default_limits)
     return policy
 
@@ -157,15 +172,19 @@ def _stopping_rules(
     iterations: int | None,
     time_limit: float | None,
     obstacle: str,
+    compiled: Compiled,
 ) -> list[StoppingRule]:
     """The rules to ask. `obstacle` says why the problem has no upper bound under its risk measure, if it has none."""
     if stop is None and iterations is not None:
         return []
     if stop is None and time_limit is not None:
         # The time is there to be used, unless nothing is left to gain.
-        return [CertifiedGap(1e-6) if risk.is_neutral else BoundStalling(window=1000, tolerance=1e-9)]
+        return [CertifiedGap(1e-6, first_check=_first_check(compiled)) if risk.is_neutral else BoundStalling(window=1000, tolerance=1e-9)]
     if stop is None:
-        return [CertifiedGap(late_tolerance=0.003) if risk.is_neutral else BoundStalling()]
+        # An exact gap has no sampling error, so there is no need to settle for less.
+        late_tolerance = None if has_exact_gap(compiled) else 0.003
+        certified = CertifiedGap(first_check=_first_check(compiled), late_tolerance=late_tolerance)
+        return [certified if risk.is_neutral else BoundStalling()]
 
     rules = list(stop) if isinstance(stop, Sequence) else [stop]
     if not (rules or iterations or time_limit):
@@ -179,6 +198,12 @@ def _stopping_rules(
         elif rule.needs_expectation and not risk.is_neutral:
             raise InputError(f"{rule} compares a mean with the bound, which is risk-adjusted; use BoundStalling")
     return rules
+
+
+def _first_check(compiled: Compiled) -> int:
+    """Cheap iterations refine the policy off its paths, so only dear ones on a small tree are checked early."""
+    seconds = len(compiled.graph.values) * solve_seconds(compiled.program, linear_backend(compiled.program))
+    return 10 if seconds > _DEAR_ITERATION_SECONDS and has_exact_gap(compiled) else 100
 
 
 def _warn_of_trouble(training: Training, has_default_limits: bool) -> None:
@@ -199,4 +224,4 @@ def _warn_of_trouble(training: Training, has_default_limits: bool) -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
 
-CLASS = PolicyClass(train_cuts, families={"cuts": Cuts}, load_kernels=lambda problem: load_kernels(problem._compiled))
+CLASS = PolicyClass(train_cuts, families={"cuts": Cuts}, makes_feasibility_cuts=True, load_kernels=lambda problem: load_kernels(problem._compiled))

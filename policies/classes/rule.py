@@ -27,11 +27,14 @@ from policies.stage.subproblems.batch import Status, Subproblems, Turn
 from policies.steering.aims import aims_of, usual_names
 from policies.steering.steer import Steered, Steering
 from policies.tuning.descent import Effort, descend, starting_policy
-from policies.walk import walk
+from policies.value_iteration.effort import DEFAULT_SECONDS
+from policies.walk import Step, walk
 from policies.work.budget import Budget, solve_seconds
 
 # About how many decisions of the starting policy are imitated. The fit is only a first iterate, so its work is capped.
 _IMITATED_STEPS = 20_000
+# The share of the time that imitating may take. A start from fewer paths is mended by the descent.
+_IMITATING_SHARE = 0.2
 # The penalty on the weights common to all nodes. It keeps the fit well posed when inputs are constant or collinear.
 _RIDGE = 1e-2
 # The half-width, in output units, of the dead zone in which a relative rule leaves the myopic decision as it is.
@@ -170,12 +173,22 @@ class _RuleDecider:
         return *steering.decide_traced(subproblems, jnp.clip(wanted, aims.lower, aims.upper), self.is_elastic), ()
 
 
-def _imitating(steering: Steering, policy: BasePolicy, width: int, is_relative: bool, seed: int) -> DecisionRule:
+def _imitated_steps(compiled: Compiled, policy: BasePolicy, seed: int, seconds: float) -> list[Step]:
+    """`policy`'s decisions, on as many paths as about `seconds` of work allow, by `solve_seconds`."""
+    # A relative rule solves each stage a second time.
+    path_seconds = 2 * compiled.graph.n_steps * solve_seconds(compiled.program, linear_backend(compiled.program))
+    usual = np.clip(_IMITATED_STEPS // compiled.graph.n_steps, 16, 256)
+    n_paths = int(np.clip(seconds / path_seconds, 2, usual))
+    return list(walk(compiled, policy._rule, compiled.graph.sample(n_paths, seed, stream=Stream.TRAINING)))
+
+
+def _imitating(
+    steering: Steering, policy: BasePolicy, width: int, is_relative: bool, seed: int, seconds: float
+) -> DecisionRule:
     """The least-squares linear rule for `policy`'s decisions, each node's drawn towards that of all."""
     compiled = steering.compiled
     aims = steering.aims
-    n_paths = int(np.clip(_IMITATED_STEPS // compiled.graph.n_steps, 16, 256))
-    steps = list(walk(compiled, policy._rule, compiled.graph.sample(n_paths, seed, stream=Stream.TRAINING)))
+    steps = _imitated_steps(compiled, policy, seed, seconds)
     asked = Subproblems._make(map(np.concatenate, zip(*(step.subproblems for step in steps))))
     made = aims.reached(asked.structure, np.concatenate([step.solution.decisions for step in steps]), asked.parameters)
     if is_relative:
@@ -206,8 +219,9 @@ def _imitating(steering: Steering, policy: BasePolicy, width: int, is_relative: 
 
     common = fitted(is_set.any(axis=1), np.zeros((inputs.shape[1], outputs.shape[1])), _RIDGE)
     linear = np.tile(common, (compiled.graph.n_nodes, 1, 1))
-    for node in np.unique(asked.node):
-        linear[node] = fitted(asked.node == node, common, 1.0)
+    by_node = asked.node.argsort(kind="stable")
+    for rows in np.split(by_node, np.flatnonzero(np.diff(asked.node[by_node])) + 1):
+        linear[asked.node[rows[0]]] = fitted(rows, common, 1.0)
     hidden = np.random.default_rng([Stream.TUNING, seed]).normal(0, len(common) ** -0.5, (len(common), width))
     mixing = np.zeros((len(linear), width, outputs.shape[1]))
     return DecisionRule(steering, frame, Weights(linear, np.tile(hidden, (len(linear), 1, 1)), mixing), is_relative)
@@ -238,9 +252,7 @@ def train_rule(
     if is_relative and compiled.steps_per_stage > 1:
         raise InputError("with here-and-now decisions, a rule cannot be relative to the myopic one; leave that out")
     policy = starting_policy(compiled.program, train, start, budget)
-    with budget.stopped():
-        policy._rule.decide(compiled.first_stage_subproblems()[1])
-    first = _imitating(steering, policy, width, is_relative, seed)
+    first = _imitating(steering, policy, width, is_relative, seed, _IMITATING_SHARE * min(budget.left, DEFAULT_SECONDS))
     default_rate = 0.2 if is_relative else 0.02
     rate = default_rate if learning_rate is None else learning_rate
     effort = Effort(iterations, batch_paths, validation_paths, rate, sharing)

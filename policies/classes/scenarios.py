@@ -111,7 +111,7 @@ def train_scenarios(
     seed: int = 0,
     time_limit: float | None = None,
 ) -> BasePolicy:
-    """It learns no_cost_to_go, so any `time_limit` is enough."""
+    """It learns nothing, so any `time_limit` is enough."""
     compiled = problem._compiled
     require_count("horizon", 1 if horizon is None else horizon)
     steps = min((horizon or np.inf) * compiled.steps_per_stage, compiled.graph.n_steps)

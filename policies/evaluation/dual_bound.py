@@ -17,7 +17,7 @@ from policies.evaluation.penalty import Penalty, penalty
 from policies.evaluation.rollout import design_vector, require_stack_for
 from policies.evaluation.scan import GreedyDecider
 from policies.feasibility.search import with_feasibility_cuts
-from policies.problem.base import BaseProblem
+from policies.problem.base import BaseProblem, with_states_of
 from policies.problem.compiled import Compiled
 from policies.stage.solve import require_x64
 from policies.stage.subproblems.callback import as_operand
@@ -91,7 +91,7 @@ def dual_bound(
     require_count("refinements", refinements, least=0)
     if not isinstance(paths, Paths):
         raise InputError(f"paths must be `Paths`, such as those of `problem.graph.sample`, not {paths!r:.80}")
-    compiled = (problem if values is None else with_feasibility_cuts(problem))._compiled
+    compiled = (problem if values is None else with_feasibility_cuts(with_states_of(problem, values)))._compiled
     lifted = compiled.lift(paths)
     if values is not None:
         require_stack_for(compiled, values)

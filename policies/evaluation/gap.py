@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from markov.errors import InputError
+from markov.graphs import topology
 from markov.graphs.paths import Stream
 from policies.estimate import Estimate
 from policies.evaluation.bellman import BellmanStepper
 from policies.problem.compiled import Compiled
-from policies.rule import Rule
-from policies.walk import total_costs
+from policies.rule import Rule, with_warm_starts
+from policies.walk import decide, successor_subproblems
 from policies.work.record import Gap
 
 # A graph that unrolls to at most this many subproblems is cheap to evaluate in full, without any sampling error.
@@ -30,6 +30,11 @@ _REPLICATIONS = 10
 _LIGHT = 0.5
 # A state is followed with a probability that goes as this power of its weight, so runs of rare outcomes are seen too.
 _TEMPERING = 0.4
+# On a cycle, residuals are extrapolated once the discount has fallen to this. That part is such a share of the gap, not
+# of the cost, so its own error is negligible, and it spares three steps in four.
+_TAIL_WEIGHT = 0.03
+# It also waits for this many cycles, so that the later half has forgotten the initial state.
+_LEAST_CYCLES = 8
 
 
 class _States(NamedTuple):
@@ -51,6 +56,13 @@ def _joined(parts: list[_States]) -> _States:
     return _States._make(map(np.concatenate, zip(*parts)))
 
 
+def has_exact_gap(compiled: Compiled) -> bool:
+    """Whether the graph is small enough for a policy's expected cost to be computed, and not estimated."""
+    if compiled.graph.is_cyclic:
+        return False
+    return topology.n_events(compiled.topology.node_groups, compiled.topology.owners) <= _EXACT_EVENTS
+
+
 def measure_gap(
     compiled: Compiled,
     rule: Rule,
@@ -62,9 +74,7 @@ def measure_gap(
     check: Callable[[], None],
 ) -> Gap:
     """Exactly on a small graph, and otherwise on about `n_paths` states a step. `start` tells estimates apart."""
-    try:
-        paths = compiled.graph.all_paths(_EXACT_EVENTS)
-    except InputError:
+    if not has_exact_gap(compiled):
         n_replications = min(n_paths, max(_REPLICATIONS, round(n_paths**0.5)))
         random = np.random.default_rng([Stream.GAP, seed, start])
         size = n_paths // n_replications
@@ -75,7 +85,7 @@ def measure_gap(
         rounding = 1e-12 * abs(cost.mean) + 1e-300
         variance_reduction = max(plain.std(), rounding) / max(costs.std(), rounding)
     else:
-        cost = Estimate.of(total_costs(compiled, rule, paths, check), paths.probabilities)
+        cost = _exact_cost(compiled, rule, check)
         count = cost.n
         margin = 0.0
         variance_reduction = 1.0
@@ -83,6 +93,33 @@ def measure_gap(
     estimate = (cost.mean - bound) / unit
     expected = compiled.definition.sign * cost.mean
     return Gap(estimate, estimate + margin / unit, confidence, expected, cost.stderr, float(variance_reduction), count)
+
+
+def _exact_cost(compiled: Compiled, rule: Rule, check: Callable[[], None]) -> Estimate:
+    """The expected cost over the whole tree. Histories that reach one node in one state are followed as one."""
+    graph = compiled.graph
+    rule = with_warm_starts(rule)
+    # For each node and state: its probability times the discount so far, and how many histories reach it.
+    nodes, states, amounts = np.array([graph.n_nodes]), compiled.initial[None], np.ones((1, 2))
+    total, n_paths = 0.0, 0
+    while nodes.size:
+        reached = []
+        for rows, outcomes, probabilities, subproblems in successor_subproblems(compiled, nodes, states):
+            check()
+            solution = decide(compiled, rule, subproblems)
+            weights = np.outer(amounts[rows, 0] * graph.discount[nodes[rows]], probabilities).ravel()
+            total += weights @ solution.cost
+            counts = amounts[rows, 1].repeat(len(outcomes))
+            reached.append(np.column_stack([weights, counts, subproblems.node, solution.state]))
+        following = np.vstack(reached)
+        has_ended = compiled.topology.is_leaf[following[:, 2].astype(int)]
+        n_paths += int(following[has_ended, 1].sum())
+        following = following[~has_ended]
+        keys = (following[:, 2:] / np.append(1.0, compiled.program.state_scale)).round(12)
+        _, firsts, case = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        nodes, states = following[firsts, 2].astype(int), following[firsts, 3:]
+        amounts = np.column_stack([np.bincount(case.ravel(), column) for column in following[:, :2].T])
+    return Estimate(float(total), 0.0, n_paths)
 
 
 def _margin(costs: np.ndarray, confidence: float) -> float:
@@ -118,13 +155,19 @@ def _run_replications(
     )
     totals = np.zeros(n_replications)
     plain_totals = np.zeros(n_replications)
+    # For each step, every replication's sum of weighted residuals, and its sum of weights.
+    history: list[np.ndarray] = []
     for _ in range(graph.n_steps):
         residuals, reached = _successors(step, members)
-        totals += np.bincount(members.replication, members.weight * residuals, n_replications)
+        weighted = members.weight * residuals, members.weight
+        history.append(np.array([np.bincount(members.replication, part, n_replications) for part in weighted]))
+        totals += history[-1][0]
         plain_totals += np.bincount(reached.replication, reached.weight * reached.cost, n_replications)
         goes_on = ~compiled.topology.is_leaf[reached.node] & (reached.weight > 0)
         if not goes_on.any():
             break
+        if graph.is_cyclic and (tail := _tail_of_cycle(history, graph.n_stages * compiled.steps_per_stage)) is not None:
+            return totals + tail, plain_totals
         if not goes_on.all():
             reached = reached.at(np.flatnonzero(goes_on))
         reached = reached._replace(importance_score=_importance_scores(reached, compiled.program.state_scale))
@@ -133,6 +176,21 @@ def _run_replications(
         populations = (reached.at(slice(first, end)) for first, end in itertools.pairwise(boundaries))
         members = _joined([_choose(population, size, random) for population in populations])
     return totals, plain_totals
+
+
+def _tail_of_cycle(history: list[np.ndarray], cycle_steps: int) -> np.ndarray | None:
+    """(n_replications,) the residuals of all later steps, once those weigh little; None until then.
+
+    Whole cycles' weighted residuals then fall geometrically with the discount, as the states have long been mixing. So
+    those of the later half of the steps are continued as a geometric series.
+    """
+    n_cycles, rest = divmod(len(history), cycle_steps)
+    if rest or n_cycles < _LEAST_CYCLES or history[-1][1].max() > _TAIL_WEIGHT:
+        return None
+    length = n_cycles // 2 * cycle_steps
+    later = np.array(history[-length:])
+    factor = later[-1, 1].sum() / history[-length - 1][1].sum()
+    return later[:, 0].sum(axis=0) * factor / (1 - factor) if factor < 0.5 else None
 
 
 def _successors(step: BellmanStepper, members: _States) -> tuple[np.ndarray, _States]:

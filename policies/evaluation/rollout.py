@@ -15,7 +15,7 @@ from markov.graphs.paths import Paths
 from markov.public import public
 from policies.evaluation.scan import GreedyDecider, Route, block_size, padded, route, scan_stages
 from policies.feasibility.search import with_feasibility_cuts
-from policies.problem.base import BaseProblem
+from policies.problem.base import BaseProblem, with_states_of
 from policies.problem.compiled import Compiled
 from policies.stage.solve import require_x64
 
@@ -117,7 +117,7 @@ def rollout(
     [-3.]
     """
     require_x64()
-    compiled = with_feasibility_cuts(problem)._compiled
+    compiled = with_feasibility_cuts(with_states_of(problem, values))._compiled
     require_stack_for(compiled, values)
     n_states = len(problem.state_names)
     initial = jnp.asarray(compiled.initial)

@@ -23,6 +23,7 @@ SIAM Journal on Applied Mathematics 17(4).
 """
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ from policies.stage.in_numpy import solve_all
 from policies.stage.program.scaled import Program
 from policies.stage.program.structure import Part, Structure, Terms
 from policies.stage.solve import Solution
-from policies.stage.subproblems.batch import Status, Subproblems
+from policies.stage.subproblems.batch import Status, Subproblems, select
 
 # A cut must be violated by more than this, in scaled states, or the violation may be the solver's rounding.
 _ROUNDING = 1e-9
@@ -57,15 +58,18 @@ class FeasibilityCutPool:
     """Gathers feasibility cuts for `compiled`, on top of those that it has. `plain` is the problem without any.
 
     If it `covers_bounds`, the search also tries the ends of bounded distributions, which no outcome of the graph is at.
+    It gives up once `most_at_a_node`, the most cuts that any node has, is over `allowed_at_a_node`.
     """
 
-    def __init__(self, compiled: Compiled, covers_bounds: bool = False) -> None:
+    def __init__(self, compiled: Compiled, covers_bounds: bool = False, allowed_at_a_node: float = np.inf) -> None:
+        self.allowed_at_a_node = allowed_at_a_node
         self.covers_bounds = covers_bounds
-        self.plain = Compiled(compiled.original) if compiled.feasibility_cuts else compiled
+        self.plain = compiled.plain
         self._cuts = {
             node: [_FeasibilityCut(row, None) for row in rows] for node, rows in compiled.feasibility_cuts.items()
         }
         self._programs: dict[tuple[int, bool], Program] = {}
+        self.most_at_a_node = max(map(len, self._cuts.values()), default=0)
         self._parents = self.plain.graph.transition.tocsc()
         n_parameters = self.plain.program.n_parameters
         self._design = range(n_parameters - len(compiled.definition.design), n_parameters)
@@ -74,10 +78,14 @@ class FeasibilityCutPool:
     def feasibility_cuts(self) -> dict[int, np.ndarray]:
         return {node: np.array([cut.row for cut in cuts]) for node, cuts in self._cuts.items()}
 
+    def compiled(self) -> Compiled:
+        """The problem with all the cuts so far."""
+        return Compiled(self.plain.original, None, self.feasibility_cuts, plain=self.plain) if self._cuts else self.plain
+
     def solve(self, subproblems: Subproblems, values: Planes, members: np.ndarray) -> list[tuple[np.ndarray, Solution]]:
         """Groups of rows and their solutions, subject to the cuts and at no cost but `members` (n,) of `values`."""
         # A node with cuts has a program to itself. The others share that of their structure, under a negative key.
-        keys = np.where(np.isin(subproblems.node, list(self._cuts)), subproblems.node, -1 - subproblems.structure)
+        keys = np.where([node in self._cuts for node in subproblems.node.tolist()], subproblems.node, -1 - subproblems.structure)
         found = []
         for key in np.unique(keys):
             rows = np.flatnonzero(keys == key)
@@ -103,7 +111,11 @@ class FeasibilityCutPool:
         return self._programs[key]
 
     def cut_off(self, subproblems: Subproblems) -> int:
-        """Give the parents cuts against the states of infeasible `subproblems`, all of one node. Returns how many."""
+        """Give the parents cuts against the states of infeasible `subproblems`. Returns how many."""
+        nodes = np.unique(subproblems.node)
+        return sum(self._cut_off_at_node(select(subproblems, subproblems.node == node)) for node in nodes)
+
+    def _cut_off_at_node(self, subproblems: Subproblems) -> int:
         base = self.plain.program
         program = self._program(int(subproblems.node[0]), is_phase_one=True)
         zeros = 0 * subproblems.node
@@ -153,7 +165,7 @@ class FeasibilityCutPool:
     def _add_to_parents(self, subproblem: Subproblems, cut: _FeasibilityCut) -> int:
         """Returns the number of parents to which `cut` was new."""
         n_added = 0
-        for parent in self._parents[:, [subproblem.node]].nonzero()[0].tolist():
+        for parent in self._parents.indices[slice(*self._parents.indptr[subproblem.node :][:2])].tolist():
             if parent == self.plain.graph.n_nodes:
                 # The root decides nothing, so the initial state must satisfy the cut as it is.
                 if cut.row @ np.concatenate([self.plain.initial, self.plain.definition.design, [1]]) > _ROUNDING:
@@ -161,24 +173,22 @@ class FeasibilityCutPool:
                     raise self._infeasibility_error(at_start, cut.cause, "from the initial state")
                 continue
             # Of parallel cuts, the tighter is enough.
-            parallel: list[_FeasibilityCut] = []
-            others: list[_FeasibilityCut] = []
-            for old in self._cuts.get(parent, []):
-                if np.allclose(old.row[:-1], cut.row[:-1], rtol=1e-10, atol=0):
-                    parallel.append(old)
-                else:
-                    others.append(old)
-            if any(old.row[-1] >= cut.row[-1] - _ROUNDING for old in parallel):
+            older = self._cuts.get(parent, [])
+            rows = np.reshape([old.row for old in older], (-1, len(cut.row)))
+            is_parallel = np.isclose(rows[:, :-1], cut.row[:-1], rtol=1e-10, atol=0).all(axis=1)
+            if (rows[is_parallel, -1] >= cut.row[-1] - _ROUNDING).any():
                 continue
-            self._cuts[parent] = [*others, cut]
-            self._programs = {key: program for key, program in self._programs.items() if key[0] != parent}
+            self._cuts[parent] = [*itertools.compress(older, ~is_parallel), cut]
+            self.most_at_a_node = max(self.most_at_a_node, len(self._cuts[parent]))
+            for is_phase_one in (False, True):
+                self._programs.pop((parent, is_phase_one), None)
             n_added += 1
         return n_added
 
     def _infeasibility_error(self, subproblem: Subproblems, cause: Subproblems | None, origin: str) -> StageError:
         cause = cause or subproblem
         cause = cause._replace(structure=self.plain.structure[cause.node])
-        with_cuts = Compiled(self.plain.original, None, self.feasibility_cuts)
+        with_cuts = self.compiled()
         subproblem = subproblem._replace(structure=with_cuts.structure[subproblem.node])
         message = (
             f"no policy is feasible, since the stage is infeasible {origin}: {place_of(with_cuts, subproblem)}, "

@@ -3,6 +3,8 @@
 The cut itself is derived in `policies.feasibility.cuts`.
 """
 
+import contextlib
+import math
 import warnings
 from typing import TypeVar
 
@@ -12,11 +14,12 @@ from fitting.planes import Planes
 from markov.graphs.outcomes import field_slices
 from markov.graphs.paths import ENDED, Stream
 from policies.feasibility.cuts import FeasibilityCutPool
-from policies.problem.base import BaseProblem, problem_of
+from policies.problem.base import BaseProblem, holding
 from policies.problem.compiled import Compiled
 from policies.problem.diagnosis import StageError
 from policies.stage.backends.linear import linear_backend
-from policies.stage.subproblems.batch import Status, Subproblems
+from policies.stage.program import clock
+from policies.stage.subproblems.batch import Status, Subproblems, select
 from policies.work.budget import solve_seconds
 from policies.work.progress import report
 
@@ -34,6 +37,15 @@ _MOST_ROUNDS = 200
 _FAR = 30.0
 # A path's probability of taking a new direction at each step: low, so that it has time to reach an extreme.
 _TURN_PROBABILITY = 0.25
+# A feasible set with more facets than a box has, and this many, may have exponentially many. SDDP then does better to
+# cut only where its own passes go (experiments/benchmarks/feasibility.py).
+_SPARE_FACETS = 8
+# Under a time limit, the search may take this share of what is left.
+_TIME_SHARE = 1 / 3
+
+
+class _TooManyCuts(Exception):
+    """The search is not about to end."""
 
 
 def _pushes(compiled: Compiled, count: int, random: np.random.Generator) -> Planes:
@@ -55,14 +67,14 @@ def _solve_and_cut(
     states: np.ndarray | None = None,
 ) -> int:
     """Solve `subproblems`, write any `states` (n, n_states) that they leave, and cut off the infeasible ones."""
+    clock.check_deadline()
     count = 0
     for rows, solution in pool.solve(subproblems, pushes, members):
         if states is not None:
             states[rows] = solution.state
-        failed = rows[solution.status == Status.INFEASIBLE]
-        for node in np.unique(subproblems.node[failed]):
-            at_node = failed[subproblems.node[failed] == node]
-            count += pool.cut_off(Subproblems._make(array[at_node] for array in subproblems))
+        count += pool.cut_off(select(subproblems, rows[solution.status == Status.INFEASIBLE]))
+        if pool.most_at_a_node > pool.allowed_at_a_node:
+            raise _TooManyCuts
     return count
 
 
@@ -135,7 +147,7 @@ def _outcomes_to_check(compiled: Compiled, node: int, most: int, random: np.rand
     return outcomes[np.sort(np.argsort(random.random(len(outcomes)) - is_extreme)[:most])]
 
 
-def _search_until_clean(problem: Kind, pool: FeasibilityCutPool, random: np.random.Generator) -> Kind:
+def _search_until_clean(pool: FeasibilityCutPool, random: np.random.Generator) -> None:
     n_clean = 0
     for count in range(_MOST_ROUNDS):
         report("feasibility cuts", count, _MOST_ROUNDS)
@@ -143,51 +155,77 @@ def _search_until_clean(problem: Kind, pool: FeasibilityCutPool, random: np.rand
         n_clean = 0 if n_new_cuts else n_clean + 1
         if n_clean == _CLEAN_ROUNDS:
             break
-    return problem_of(type(problem), problem._compiled.original, None, pool.feasibility_cuts)
 
 
-def _searched(problem: BaseProblem) -> Compiled:
-    """With cuts for every draw of its bounded distributions; or if no policy can meet those, for its outcomes."""
+def _search(problem: BaseProblem, covers_bounds: bool, allowed_at_a_node: float) -> tuple[Compiled, bool]:
+    """The problem with the cuts that were found, and whether the search had the time to end."""
+    compiled = problem._compiled
+    pool, random = FeasibilityCutPool(compiled, covers_bounds, allowed_at_a_node), np.random.default_rng(0)
+    has_ended = False
+    with contextlib.suppress(clock.OutOfTime), clock.ending_after(_TIME_SHARE * clock.seconds_left()):
+        if _search_round(pool, _FIRST_ROUND_SECONDS, random):
+            _search_until_clean(pool, random)
+        has_ended = True
+    return pool.compiled(), has_ended
 
-    def search(covers_bounds: bool) -> Compiled:
-        pool, random = FeasibilityCutPool(problem._compiled, covers_bounds), np.random.default_rng(0)
-        if not _search_round(pool, _FIRST_ROUND_SECONDS, random):
-            return problem._compiled
-        return _search_until_clean(problem, pool, random)._compiled
 
+def _searched(problem: BaseProblem, allowed_at_a_node: float) -> tuple[Compiled, bool]:
+    """`_search` for every draw of the bounded distributions; or if no policy can meet those, for the outcomes."""
     if not any(np.isfinite(distribution.bounds).any() for distribution, _, _ in problem.graph.laws):
-        return search(covers_bounds=False)
+        return _search(problem, False, allowed_at_a_node)
     try:
-        return search(covers_bounds=True)
+        return _search(problem, True, allowed_at_a_node)
     except StageError as error:
-        found = search(covers_bounds=False)
+        found = _search(problem, False, allowed_at_a_node)
         warnings.warn(f"a simulation may fail on a rare draw, since at the distributions' bounds {error}", stacklevel=4)
         return found
 
 
-def with_feasibility_cuts(problem: Kind, is_needed: bool = False) -> Kind:
+def with_feasibility_cuts(problem: Kind, is_needed: bool = False, allowed_at_a_node: float = math.inf) -> Kind:
     """`problem`, with feasibility cuts if a first round finds that it needs any. They depend on the problem alone.
 
     Where no policy is feasible that is an error if one `is_needed`; otherwise some paths may still be followed.
     """
     compiled = problem._compiled
-    if compiled.after_feasibility_search is None:
+    found = compiled.after_feasibility_search
+    if found is None:
         try:
-            compiled.after_feasibility_search = _searched(problem)
+            found, has_ended = _searched(problem, allowed_at_a_node)
         except StageError as error:
             if is_needed:
                 raise
             warnings.warn(str(error), stacklevel=3)
             return problem
-    found = compiled.after_feasibility_search
+        if has_ended:
+            compiled.after_feasibility_search = found
     if found is compiled:
         return problem
-    return problem_of(type(problem), compiled.original, found.program, found.feasibility_cuts)
+    return holding(type(problem), found)
 
 
-def cut_off_infeasible(problem: Kind, subproblem: Subproblems) -> Kind | None:
-    """`problem` with the state of one infeasible `subproblem` cut off; None if that cannot be done."""
+def with_few_feasibility_cuts(problem: Kind) -> Kind:
+    """`with_feasibility_cuts` if a few close the search, and otherwise `problem` as it is.
+
+    A closed search protects the policy in states that its training never reached, at little cost. Either way the result
+    does not depend on whether a full search has been made before.
+    """
+    compiled = problem._compiled
+    allowed = 2 * len(compiled.initial) + _SPARE_FACETS
+    try:
+        searched = with_feasibility_cuts(problem, True, allowed)
+    except _TooManyCuts:
+        return problem
+    return searched if max(map(len, searched._compiled.feasibility_cuts.values()), default=0) <= allowed else problem
+
+
+def cut_off_infeasible(problem: Kind, subproblems: Subproblems, searches: bool) -> Kind | None:
+    """`problem` with the states of infeasible `subproblems` cut off; None if that cannot be done.
+
+    If it `searches`, it goes on to look for other such states.
+    """
     pool = FeasibilityCutPool(problem._compiled)
-    if not pool.cut_off(Subproblems._make(np.asarray(array)[None] for array in subproblem)):
+    if not pool.cut_off(subproblems):
         return None
-    return _search_until_clean(problem, pool, np.random.default_rng(len(problem._compiled.feasibility_cuts)))
+    if searches:
+        _search_until_clean(pool, np.random.default_rng(len(problem._compiled.feasibility_cuts)))
+    return holding(type(problem), pool.compiled())

@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fitting.planes import Planes
 from markov.errors import InputError, require_known, unknown
 from markov.graphs.graph import Graph
 from markov.graphs.observed import pack
@@ -220,8 +221,13 @@ def problem_of(
     feasibility_cuts: FeasibilityCuts | None = None,
 ) -> Kind:
     """A problem of this `kind`, whatever its constructor takes."""
+    return holding(kind, Compiled(definition, program, feasibility_cuts))
+
+
+def holding(kind: type[Kind], compiled: Compiled) -> Kind:
+    """The problem of this `kind` that is `compiled`."""
     problem = kind.__new__(kind)
-    BaseProblem.__init__(problem, Compiled(definition, program, feasibility_cuts))
+    BaseProblem.__init__(problem, compiled)
     return problem
 
 
@@ -230,9 +236,25 @@ def with_design_vector(problem: Kind, design: np.ndarray, is_near: bool = False)
     definition = dataclasses.replace(problem._compiled.original, design=design)
     _check_curvature(definition)
     require_nonzero_divisors(definition)
-    if problem._compiled.feasibility_cuts and not is_near:
+    # The range of a state, and so the number of its digits, may depend on the design.
+    if (problem._compiled.feasibility_cuts and not is_near) or problem._compiled.digits.axes.size:
         return problem_of(type(problem), definition)
     return problem_of(type(problem), definition, problem._compiled.program, problem._compiled.feasibility_cuts)
+
+
+def with_implied_digits(problem: Kind) -> Kind:
+    """`problem` with binary digits for any small states that are whole by implication, so that cuts can be tight."""
+    compiled = problem._compiled
+    if not compiled.program.is_integer or compiled.original.expands_implied:
+        return problem
+    expanded = problem_of(type(problem), dataclasses.replace(compiled.original, expands_implied=True))
+    return expanded if len(expanded._compiled.initial) > len(compiled.initial) else problem
+
+
+def with_states_of(problem: Kind, values: object) -> Kind:
+    """`problem`, with the digits of `with_implied_digits` if `values` are cuts that were trained with them."""
+    is_wider = isinstance(values, Planes) and np.shape(values.slopes)[1:2] > problem._compiled.initial.shape
+    return with_implied_digits(problem) if is_wider else problem
 
 
 def _check_curvature(definition: Definition) -> None:

@@ -17,6 +17,7 @@ from policies.problem.feasibility_cuts import FeasibilityCuts, add_feasibility_c
 from policies.stage.program.bounds import extract_bounds
 from policies.stage.program.cones import with_restated_cones
 from policies.stage.program.scaled import Program
+from policies.stage.program.scaling import Scales
 from policies.stage.program.structure import Part
 from policies.stage.subproblems.batch import Subproblems
 from policies.stage.subproblems.tours import tour_order
@@ -54,11 +55,17 @@ class Compiled:
         program: Program | None = None,
         feasibility_cuts: FeasibilityCuts | None = None,
         digits: Digits | None = None,
+        plain: "Compiled | None" = None,
     ) -> None:
-        """Passing the `program` of a problem that differs only in its numbers saves scaling and compiling again."""
+        """Passing the `program` of a problem that differs only in its numbers saves scaling and compiling again.
+
+        So does passing the `plain` problem, which is this one without its feasibility cuts.
+        """
         self.original = original
         self.steps_per_stage = 2 if any(len(model.here_and_now) for model in original.models) else 1
         widened = here_and_now.with_decision_nodes(original) if self.steps_per_stage == 2 else original
+        self._plain = plain
+        digits = digits if plain is None else plain.digits
         if digits is None and any(model.structure.integers for model in original.models):
             lower, upper = Compiled(original, digits=Digits()).outgoing_box
             digits = choose_digits(
@@ -85,7 +92,24 @@ class Compiled:
 
     @cached_property
     def program(self) -> Program:
-        return self._program or Program(self.structures, self.typical, self.initial)
+        if self._program is not None or not self.feasibility_cuts:
+            return self._program or Program(self.structures, self.typical, self.initial)
+        # A feasibility cut comes scaled, so it takes the scale one and leaves the other scales as they are.
+        plain = self.plain.program
+        rows = np.ones((len(self.structures), max(1, *(structure.n_rows for structure in self.structures))))
+        for index, origin in enumerate(self.origin):
+            kept, kept_before = self.row_maps[index].row, self.plain.row_maps[origin].row
+            is_common = (kept[: len(kept_before)] >= 0) & (kept_before >= 0)
+            rows[index, kept[: len(kept_before)][is_common]] = plain.scales.rows[origin, kept_before[is_common]]
+        scales = Scales(rows, plain.scales.columns[self.origin], plain.scales.cost)
+        return Program(self.structures, self.typical, self.initial, scales)
+
+    @property
+    def plain(self) -> "Compiled":
+        """The same problem without any feasibility cuts."""
+        if self.feasibility_cuts and self._plain is None:
+            self._plain = Compiled(self.original)
+        return self._plain or self
 
     @cached_property
     def typical(self) -> np.ndarray:

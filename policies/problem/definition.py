@@ -61,6 +61,8 @@ class Definition:
     corrections
         Where releases before this one stated the same source in another way: for each reason, the parts that it
         changed, as `signature.differences` names them. It is not saved.
+    expands_implied
+        Whether the states that are whole only by implication get binary digits too, as they do for SDDP.
     revision
         `REVISION`, or an earlier one for a problem that an earlier release saved.
     """
@@ -85,6 +87,7 @@ class Definition:
     dates: np.ndarray | None = None
     corrections: dict[str, tuple[str, ...]] = field(default_factory=dict)
     revision: int = REVISION
+    expands_implied: bool = False
 
     def parameters(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(..., n_parameters) for `nodes` (...) at which `values` (..., n_values) were seen."""

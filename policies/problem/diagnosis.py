@@ -11,7 +11,7 @@ from policies.stage.backends.library.highs import new_highs, verdict
 from policies.stage.program.cones import with_restated_cones
 from policies.stage.program.scaled import Program
 from policies.stage.program.structure import Part
-from policies.stage.subproblems.batch import Status, Subproblems
+from policies.stage.subproblems.batch import Status, Subproblems, select
 
 # A message lists this many values or variables, so that it stays readable for a large stage.
 _SHOWN = 12
@@ -34,7 +34,7 @@ class StageError(InputError):
     True
     """
 
-    # The one infeasible subproblem, if that is the trouble, from which a feasibility cut may be made.
+    # The infeasible subproblems, if that is the trouble, from which feasibility cuts may be made.
     _infeasible: Subproblems | None = None
 
 
@@ -56,7 +56,7 @@ def require_solved(compiled: Compiled, subproblems: Subproblems, status: np.ndar
             f"the stage is infeasible {place}. These constraints conflict: {conflict(compiled, subproblem)}. "
             f"For states and outcomes that training did not foresee, {SLACK_ADVICE}"
         )
-        error._infeasible = subproblem
+        error._infeasible = select(subproblems, status == Status.INFEASIBLE)
         raise error
     program = Program([with_restated_cones(model.structure)], compiled.typical, compiled.initial)
     growing = _runaways(program, model, compiled.definition.labels, subproblem.parameters, subproblem.state)

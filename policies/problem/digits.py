@@ -6,12 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from policies.problem.definition import Definition, StageModel
-from policies.stage.program.structure import Part, Terms
+from policies.problem.whole_states import whole_states
+from policies.stage.program.structure import Expansion, Part, Terms
 
 # The widest range that is expanded, in five digits. A wider one has too many values for cuts to be made tight at each.
 _WIDEST = 31
 # Every digit is one more state and one more integer in each subproblem, so past this many in all none is added.
 _MOST_DIGITS = 20
+# A state that is whole only by implication may yet be given a fraction, as by a historical path. A remainder up to this
+# holds it, and being below one leaves a whole state only one set of digits.
+_LARGEST_REMAINDER = 1 - 1e-6
 
 
 class Digits(NamedTuple):
@@ -39,13 +43,11 @@ class Digits(NamedTuple):
 def choose_digits(original: Definition, lower: np.ndarray, upper: np.ndarray) -> Digits:
     """For the states that are whole in every stage, within these bounds (n_states,). None, if that takes too many."""
     listed = []
+    is_implied = whole_states(original) if original.expands_implied else np.zeros(len(lower), dtype=bool)
     for axis, start in enumerate(original.initial):
         low, high = np.floor(min(lower[axis], start)), np.ceil(max(upper[axis], start))
-        if (
-            all(axis in model.structure.integers for model in original.models)
-            and 1 < high - low <= _WIDEST
-            and not start % 1
-        ):
+        is_declared = all(axis in model.structure.integers for model in original.models) and not start % 1
+        if (is_declared or is_implied[axis]) and 1 < high - low <= _WIDEST:
             listed += [(axis, 2.0**place, low) for place in range(int(high - low).bit_length())]
     return Digits(*map(np.array, zip(*listed))) if 0 < len(listed) <= _MOST_DIGITS else Digits()
 
@@ -61,10 +63,21 @@ def with_digits(definition: Definition, digits: Digits) -> Definition:
         places = columns + count * np.minimum(columns // n_states, 2)
         moved = model.structure.moved(places, n_states + count, len(columns) + 2 * count)
         bounds = Terms.of(Part.LOWER, 0.0, 0, digit_columns), Terms.of(Part.UPPER, 1.0, 0, digit_columns)
-        terms = Terms.join(digits.tying(n_states + count, moved.n_rows, 0), *bounds)
+        terms = [digits.tying(n_states + count, moved.n_rows, 0), *bounds]
+        expansions = []
+        n_columns = moved.n_columns
+        for row, axis in enumerate(np.unique(digits.axes).tolist(), moved.n_rows):
+            is_its = digits.axes == axis
+            remainder = -1 if axis in moved.integers else n_columns
+            expansions.append(Expansion(axis, digits.lowest[is_its][0], tuple(digit_columns[is_its].tolist()), remainder))
+            if remainder >= 0:
+                n_columns += 1
+                terms += [Terms.of(Part.MATRIX, -1.0, row, remainder), Terms.of(Part.LOWER, 0.0, 0, remainder)]
+                terms.append(Terms.of(Part.UPPER, _LARGEST_REMAINDER, 0, remainder))
         tied = dataclasses.replace(
-            moved.extended(terms, 0, np.zeros(len(set(digits.axes)))),
+            moved.extended(Terms.join(*terms), n_columns - moved.n_columns, np.zeros(len(expansions))),
             integers=(*moved.integers, *digit_columns.tolist()),
+            expansions=tuple(expansions),
         )
         return dataclasses.replace(model, structure=tied, readout=model.readout.renumbered(columns=places))
 

@@ -100,7 +100,7 @@ class CutPool:
     """
 
     def __init__(self, cuts: Cuts, trial_states: dict[int, np.ndarray]) -> None:
-        self.table = CutTable(np.array(cuts.slopes), np.array(cuts.intercepts), np.array(cuts.count, dtype=np.int64))
+        self.table = CutTable._make(array.copy() for array in CutTable.of(cuts))
         self.trial_states = dict(trial_states)
         self.keeps_redundant = False
 

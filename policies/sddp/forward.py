@@ -86,7 +86,7 @@ def _in_one_call(compiled: Compiled, rule: Greedy, paths: Paths) -> Trajectories
 
     initial_states = compiled.initial[None].repeat(len(path), axis=0)
     subproblems = compiled.outcome_subproblems(paths.outcomes[path, step], initial_states)
-    table = CutTable(rule.values.slopes, rule.values.intercepts, rule.values.count)  # type: ignore[attr-defined]
+    table = CutTable.of(rule.values)
     solutions = linear.solve_along_paths(program, table, subproblems, place[path, step + 1])
     if solutions is None:
         return None

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 from markov.errors import require_count
-from policies.evaluation.gap import measure_gap
+from policies.evaluation.gap import has_exact_gap, measure_gap
 from policies.rule import Greedy
 from policies.sddp.effort import Effort
 from policies.sddp.inner_bound import inner_bound
@@ -48,7 +48,8 @@ class GapChecks:
         self.gaps: list[Gap] = []
         self.seconds_per_solve = 0.0
         self._n_paths_used = 0
-        self._inner_bound_iteration = -1
+        # The iteration of the last gap that has no sampling error, and so need not be measured twice.
+        self._exact_at = -1
 
     def measure(self, n_paths: int, confidence: float) -> Gap:
         """Estimate the gap on paths that no earlier estimate has used."""
@@ -56,9 +57,12 @@ class GapChecks:
         run = self.run
         if not run.risk.is_neutral:
             return self._inner_gap()
-        gap = measure_gap(
-            run.compiled, self.rule(), run.log.bound, n_paths, confidence, run.seed, self._n_paths_used, self._interrupt
-        )
+        if self._exact_at == run.log.iteration:
+            gap = dataclasses.replace(self.gaps[-1], confidence=confidence)
+        else:
+            sample = n_paths, confidence, run.seed, self._n_paths_used
+            gap = measure_gap(run.compiled, self.rule(), run.log.bound, *sample, self._interrupt)
+            self._exact_at = run.log.iteration if has_exact_gap(run.compiled) else -1
         self.gaps.append(gap)
         self._n_paths_used += n_paths
         return gap
@@ -103,7 +107,7 @@ class GapChecks:
     def _inner_gap(self) -> Gap:
         """It has no sampling error, so one is enough for each count of iterations. A point costs about a path."""
         run, compiled = self.run, self.run.compiled
-        if self._inner_bound_iteration != run.log.iteration:
+        if self._exact_at != run.log.iteration:
             free_points = int(min(_FREE_SECONDS / self.effort.path_seconds, _MOST_FREE_POINTS))
             n_points = max(run.log.iteration // 4, free_points, _LEAST_FINAL_PATHS)
             rule = dataclasses.replace(self.rule(), backend=run.solver.backend)
@@ -111,5 +115,5 @@ class GapChecks:
             # A bound of zero would make any gap infinite, so a small share of the usual cost stands in for it.
             gap = (upper - run.log.bound) / max(abs(run.log.bound), 1e-5 * compiled.program.scales.cost)
             self.gaps.append(Gap(gap, gap, 1.0, compiled.definition.sign * upper, 0.0, 1.0, 0))
-            self._inner_bound_iteration = run.log.iteration
+            self._exact_at = run.log.iteration
         return self.gaps[-1]

@@ -1,6 +1,5 @@
 """The record of a run of SDDP. Every bound in it was computed."""
 
-import time
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from policies.sddp.stopping import Progress
 from policies.sddp.strategies.schedule import Pass
+from policies.stage.program import clock
 from policies.work.record import Gap, Training
 
 
@@ -46,7 +46,7 @@ class Log:
         self.bound = -np.inf
         self._earlier_seconds = earlier.seconds
         self._is_cyclic = is_cyclic
-        self._started = time.perf_counter()
+        self._started = clock.now()
 
     @property
     def iteration(self) -> int:
@@ -55,7 +55,7 @@ class Log:
     @property
     def seconds(self) -> float:
         """Since training last started."""
-        return time.perf_counter() - self._started
+        return clock.now() - self._started
 
     @property
     def total_seconds(self) -> float:
@@ -64,7 +64,7 @@ class Log:
     def start(self, bound: float) -> None:
         """Start the clock, at the `bound` of the cuts that the run begins with."""
         self.bound = bound
-        self._started = time.perf_counter()
+        self._started = clock.now()
 
     def record(self, iteration: int, bound: float) -> None:
         """Log the `bound` that was computed after `iteration`, and fill the rows before it with the previous one."""

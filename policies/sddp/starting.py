@@ -11,10 +11,12 @@ from markov.graphs.risk import NestedRisk
 from policies.policy import BasePolicy, on_problem
 from policies.problem.base import BaseProblem
 from policies.problem.compiled import Compiled
+from policies.problem.diagnosis import StageError
 from policies.problem.signature import require_same
 from policies.rule import Greedy
 from policies.sddp.algorithm import backward_pass
-from policies.sddp.initial_bound import derive_initial_bound
+from policies.sddp.first_cuts import first_cuts
+from policies.sddp.initial_bound import constant_bounds
 from policies.sddp.outcomes.tangents import TrialStates
 from policies.sddp.run import Run
 from policies.work.record import Training
@@ -25,24 +27,35 @@ _MOST_WARM_CYCLES = 20
 _ROUNDING = 1e-9
 
 
-def initial_bound(compiled: Compiled, future_bound: float | None) -> np.ndarray:
-    """(n_nodes,) the first cut of each node. A given bound cannot be checked, so a derived one comes first."""
+def initial_cuts(compiled: Compiled, future_bound: float | None, risk: NestedRisk) -> Cuts:
+    """The cuts to start from. A given bound cannot be checked, so it is used only if none can be derived."""
     if future_bound is not None and not np.isfinite(future_bound):
         raise InputError(f"future_bound must be a finite number, not {future_bound!r}")
-    try:
-        return derive_initial_bound(compiled)
-    except InputError:
+    bounds = constant_bounds(compiled)
+    if bounds is None and compiled.graph.is_cyclic:
+        bounds = constant_bounds(compiled, tightens_states=True)
+    elif bounds is None:
+        try:
+            return first_cuts(compiled, risk)
+        except StageError as error:
+            if future_bound is None or error._infeasible is not None:
+                raise
+    if bounds is None:
         if future_bound is None:
-            raise
-    return np.where(compiled.topology.is_leaf, 0.0, compiled.definition.sign * future_bound)
+            raise InputError(
+                "no bound on the future objective can be derived, since a stage of the cycle is unbounded for some "
+                "incoming state. Bound its variables and the states, or pass `future_bound` (--future-bound), a value "
+                "that the objective of the remaining stages can never beat"
+            )
+        bounds = np.where(compiled.topology.is_leaf, 0.0, compiled.definition.sign * future_bound)
+    return Cuts(np.zeros((len(bounds), len(compiled.initial), 1)), bounds[:, None], np.ones(len(bounds), dtype=int))
 
 
 def fresh_start(problem: BaseProblem, future_bound: float | None, seed: int, risk: NestedRisk) -> BasePolicy:
-    """The policy whose only cuts are the initial lower bounds."""
+    """The policy that has only the initial cuts."""
     compiled = problem._compiled
-    bounds = initial_bound(compiled, future_bound)
-    cuts = Cuts(np.zeros((len(bounds), len(compiled.initial), 1)), bounds[:, None], np.ones(len(bounds), dtype=int))
-    return BasePolicy(problem, "cuts", Training(seed=seed, risk=str(risk)), Greedy(compiled.program, cuts))
+    rule = Greedy(compiled.program, initial_cuts(compiled, future_bound, risk))
+    return BasePolicy(problem, "cuts", Training(seed=seed, risk=str(risk)), rule)
 
 
 def is_outdated(resume: BasePolicy, problem: BaseProblem) -> bool:
@@ -74,14 +87,16 @@ def resumed_start(problem: BaseProblem, resume: BasePolicy, future_bound: float 
         warnings.warn(message, stacklevel=5)
 
     if future_bound is not None:
-        bounds = initial_bound(problem._compiled, future_bound)
-        if (policy.values.intercepts[:, 0] > bounds + _ROUNDING * np.abs(bounds)).any():
+        first = initial_cuts(problem._compiled, future_bound, risk)
+        bounds = first.intercepts[:, 0]
+        if not first.slopes.any() and (policy.values.intercepts[:, 0] > bounds + _ROUNDING * np.abs(bounds)).any():
             raise InputError(
                 "the cuts to resume were built on a tighter bound on the cost-to-go than `future_bound` gives now, and "
                 "would keep it; leave the option out, or pass them as `warm_start`"
             )
     # Cuts stay valid under tighter feasibility cuts, so the run goes on with whichever problem has those.
-    if _has_all_feasibility_cuts(policy.problem, of=problem):
+    has_same_states = policy.problem._compiled.state_names == problem._compiled.state_names
+    if not has_same_states or _has_all_feasibility_cuts(policy.problem, of=problem):
         return policy
     return dataclasses.replace(policy, problem=problem)
 
@@ -103,7 +118,7 @@ def warm_start_from(run: Run, other: BasePolicy) -> None:
     """Cut at the trial states of `other`. Those are only places to look, so no invalid cut can carry over."""
     theirs, ours = other.problem._compiled, run.compiled
     is_corrected = theirs.original.revision < ours.original.revision and ours.original.corrections
-    if theirs.graph.names != run.graph.names or (theirs.state_names != ours.state_names and not is_corrected):
+    if theirs.graph.names != run.graph.names or (theirs.original.states != ours.original.states and not is_corrected):
         raise InputError("warm_start needs a policy for a problem with the same nodes and states")
     if other.training.bound is None:
         raise InputError(f"warm_start needs a cuts policy, not {other.name!r}")

@@ -5,7 +5,6 @@ The loop itself is in `algorithm.py`.
 
 import contextlib
 import dataclasses
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -31,9 +30,11 @@ from policies.sddp.strategies import trial_states
 from policies.sddp.strategies.schedule import Batch
 from policies.sddp.variant import Variant
 from policies.stage.solve import choose_backend
-from policies.work.budget import Budget, OutOfTime
+from policies.stage.program.clock import OutOfTime
+from policies.work.budget import Budget
 from policies.work.cluster import Workers
 from policies.work.progress import milestone
+from policies.stage.program import clock
 from policies.work.record import described
 
 DEFAULT_SECONDS = 240.0
@@ -97,9 +98,9 @@ class Trainer:
         self._solves_before_batch = 0
         self._seconds_per_iteration = self._solves_per_iteration = 0.0
 
-        with budget.stopped():
-            bound = lower_bound(run)
+        with clock.stopped():
             load_kernels(compiled)
+        bound = lower_bound(run)
         solver.stage_solves = start.training.stage_solves
         solver.fallbacks = start.training.fallbacks
         solver.interrupt = self._check_clock_and_report
@@ -122,7 +123,7 @@ class Trainer:
         """Run the loop until a rule, `cap` iterations or the budget ends it."""
         run, log = self.run, self.run.log
         self._cap = cap
-        saved_at = time.perf_counter()
+        saved_at = clock.now()
         try:
             if warm_start is not None:
                 warm_start_from(run, warm_start)
@@ -132,9 +133,9 @@ class Trainer:
             for progress in sddp(run, rules, self._next_batch):
                 self._note_pace()
                 milestone(log.total_seconds, self._rule)
-                if checkpoint is not None and time.perf_counter() - saved_at >= checkpoint_seconds:
+                if checkpoint is not None and clock.now() - saved_at >= checkpoint_seconds:
                     checkpoint(self.policy("checkpoint"))
-                    saved_at = time.perf_counter()
+                    saved_at = clock.now()
                 if callback is not None:
                     callback(progress)
         except OutOfTime:

@@ -24,7 +24,8 @@ from policies.stage.subproblems.threads import thread_map
 from policies.value_iteration.acceptance import is_better
 from policies.value_iteration.effort import DEFAULT_SECONDS
 from policies.walk import total_costs
-from policies.work.budget import Budget, OutOfTime
+from policies.stage.program.clock import OutOfTime
+from policies.work.budget import Budget
 from policies.work.progress import milestone
 from policies.work.record import Training
 
@@ -87,10 +88,7 @@ def starting_policy(
     require_derivatives(program)
     if isinstance(start, BasePolicy):
         return start
-    with budget.stopped():
-        policy = train(start, **{"time_limit": _START_SHARE * budget.limit} if budget.is_timed else {})
-    budget.spend(policy.training.seconds)
-    return policy
+    return train(start, **{"time_limit": _START_SHARE * max(budget.left, 1e-3)} if budget.is_timed else {})
 
 
 def descend(

@@ -9,7 +9,7 @@ from markov.graphs.risk import NestedRisk
 from policies.problem.diagnosis import require_solved
 from policies.stage.backends.library.warm_starts import WarmStarts
 from policies.stage.in_numpy import solve_all
-from policies.stage.subproblems.batch import Status, Subproblems
+from policies.stage.subproblems.batch import Status
 from policies.value_iteration.region import Region
 from policies.work.budget import solve_seconds
 
@@ -49,12 +49,6 @@ class BellmanOperator:
         self.stage_solves = self.fallbacks = 0
         self.interrupt: Callable[[], None] = lambda: None
         self._warm_starts = WarmStarts()
-
-    def load_kernels(self, family: ValueFunction) -> None:
-        """Solve one subproblem, so that no clock counts the loading or compiling."""
-        subproblems = self.compiled.first_stage_subproblems()[1]
-        first = Subproblems._make(column[:1] for column in subproblems._replace(node=0 * subproblems.node))
-        solve_all(self.compiled.program, type(family).stack([family]), first, self.backend, self._warm_starts)
 
     def children(self, group: int) -> np.ndarray:
         return np.unique(self.compiled.topology.owners[self.node_groups[group].outcomes])

@@ -27,7 +27,8 @@ from policies.value_iteration.effort import Effort
 from policies.value_iteration.region import Region
 from policies.value_iteration.run import Run
 from policies.value_iteration.variant import Variant, chosen_sampling, chosen_variant
-from policies.work.budget import Budget, OutOfTime
+from policies.stage.program.clock import OutOfTime
+from policies.work.budget import Budget
 from policies.work.progress import milestone
 from policies.work.record import Training, described
 
@@ -137,9 +138,6 @@ def _run_within_budget(run: Run, first_policy: Greedy, budget: Budget, program: 
             detail += f", validation {progress[-1][1]:.6g}"
         budget.report(run.effort.share_done(run.n_passes, run.share_of_pass), detail)
 
-    with budget.stopped():
-        run.bellman.load_kernels(run.family)
-        first_policy.decide(run.compiled.first_stage_subproblems()[1])
     run.bellman.interrupt = check_clock_and_report
     try:
         for kept in fitted_value_iteration(run, first_policy):

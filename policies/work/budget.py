@@ -1,18 +1,13 @@
 """Time as a budget: a user's limit on the clock, or else an amount of work that suits the problem's size."""
 
-import contextlib
 import math
-import time
 import warnings
-from collections.abc import Iterator
 
+from policies.stage.program import clock
+from policies.stage.program.clock import OutOfTime
 from policies.stage.program.scaled import Program
 from policies.work.progress import report
 from policies.work.record import ConvergenceWarning
-
-
-class OutOfTime(Exception):
-    """The limit has passed. Whoever set it keeps what is finished."""
 
 
 def solve_seconds(program: Program, backend: str) -> float:
@@ -27,16 +22,16 @@ def solve_seconds(program: Program, backend: str) -> float:
 
 
 class Budget:
-    """The clock of one training run, of which `limit` seconds are allowed; or any time, if that is None."""
+    """The `limit` of one training run, in seconds from the call of `train`; or any time, if that is None."""
 
     def __init__(self, name: str, limit: float | None) -> None:
         self.name, self.limit = name, math.inf if limit is None else limit
         self.is_timed = limit is not None
-        self._started = time.perf_counter()
+        self._clock = clock.current()
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self._started
+        return self._clock.seconds
 
     @property
     def left(self) -> float:
@@ -46,17 +41,6 @@ class Budget:
         """Raise `OutOfTime` unless over `reserve` seconds are left."""
         if self.left <= reserve:
             raise OutOfTime
-
-    @contextlib.contextmanager
-    def stopped(self) -> Iterator[None]:
-        """Stop the clock while the solvers compile, which they do once after installation and cannot cut short."""
-        before = time.perf_counter()
-        yield
-        self._started += time.perf_counter() - before
-
-    def spend(self, seconds: float) -> None:
-        """Count work that was timed by another clock."""
-        self._started -= seconds
 
     def report(self, share: float, detail: str) -> None:
         """Say that this `share` of the work is done, or the share of the time that has passed if that is more."""

@@ -46,6 +46,7 @@ def encode_definition(definition: Definition) -> Tree:
         "history": stored_history,
         "settings": settings,
         "revision": definition.revision,
+        "expands_implied": definition.expands_implied,
     }
 
 
@@ -112,6 +113,7 @@ def decode_definition(tree: Tree) -> Definition:
         {name: dict(options) for name, options in tree["settings"].items()},
         _decode_dates(tree.get("dates"), graph.n_stages),
         revision=int(tree.get("revision", 0)),
+        expands_implied=tree.get("expands_implied") is True,
     )
 
 

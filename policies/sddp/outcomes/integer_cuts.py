@@ -4,12 +4,18 @@ Let the subproblem choose its own incoming state within the bounds, and earn a p
 least cost plus the price of a state is below the value at that state. The relaxation's price gives the strengthened
 Benders cut. The best price gives the Lagrangian cut, which is tight at the corners of the bounds, and so at binary
 states.
+
+Each is dearer than the last, so by default they are a ladder (Angulo, Ahmed and Dey, 2016). The relaxation's own cut is
+taken for as long as it raises the cost-to-go. Where that stalls, the integer subproblem is solved. If it is large and
+the state is binary, the relaxation's cut is lifted to that value at this one state, which is the integer L-shaped cut
+of Laporte and Louveaux (1993) with the relaxation as its lower bound. Otherwise the best price is sought.
 """
 
 import numpy as np
 from scipy import sparse
 
 from policies.problem.compiled import Compiled
+from policies.problem.whole_states import whole_states
 from policies.stage.backends import linear
 from policies.stage.backends.library.certificate import CostToGo
 from policies.stage.backends.library.highs import new_highs, verdict
@@ -31,9 +37,14 @@ _LEVEL = 0.9
 # It stops once the model promises under this share of the duality gap that will remain anyway.
 _NEGLIGIBLE_GAIN = 1e-3
 
+# The relaxation's cut has stalled once it raises the cost-to-go by less than this share.
+_STALLED = 1e-4
+# With more integers than this in a stage, one search for a price costs more than the many lifted cuts that it spares.
+_MOST_SEARCHED = 100
+
 
 class IntegerCuts:
-    """Makes cuts of one of `KINDS`. "auto" is Lagrangian, with a shorter search where a tight cut need not exist."""
+    """Makes cuts of one of `KINDS`. "auto" climbs the ladder."""
 
     def __init__(self, compiled: Compiled, kind: str) -> None:
         self.compiled = compiled
@@ -42,21 +53,36 @@ class IntegerCuts:
         axes = range(len(compiled.initial))
         is_integer = np.array([all(axis in structure.integers for structure in compiled.structures) for axis in axes])
         self._integer_incoming = self.program.n_states + np.flatnonzero(is_integer & (compiled.initial % 1 == 0))
+        lower, upper = (side[~compiled.topology.is_leaf] for side in compiled.outgoing_box)
+        self._is_binary = np.zeros(len(axes), dtype=bool)
+        if compiled.steps_per_stage == 1 and lower.size:
+            is_whole = whole_states(compiled.definition)
+            self._is_binary = is_whole & (lower.min(axis=0) >= 0) & (upper.max(axis=0) <= 1)
+        # Digits determine their states, so only the others must be binary too.
+        self._can_lift = kind == "auto" and np.delete(self._is_binary, compiled.digits.axes).all()
         self._edges = compiled.graph.transition.tocsc()
         self._searched: dict[bytes, tuple[float, np.ndarray]] = {}
+
+    def relaxation(self, table: CutTable, subproblems: Subproblems) -> ScaledSolutions:
+        """The solutions that give the Benders cut."""
+        return linear.faster_solver(self.program.relaxed)(self.program.relaxed, table, subproblems, None, False)
+
+    def has_stalled(self, cut_values: np.ndarray, present_values: np.ndarray) -> bool:
+        """Whether the relaxation's cuts add too little at the trial state to any parent's present cost-to-go."""
+        return not (cut_values - present_values > _STALLED * np.abs(cut_values) + _TIGHT * self.program.scales.cost).any()
 
     def solve(self, table: CutTable, subproblems: Subproblems, is_first_stage: bool) -> ScaledSolutions:
         """Solutions whose value less its duality gap, with the incoming state's reduced costs, is a valid cut.
 
         The first stage needs no cut, so there they are the exact solutions.
         """
-        program, relaxed = self.program, self.program.relaxed
+        program = self.program
         exact = None
         if is_first_stage or self.kind != "relaxation":
             exact = linear.by_highs(program, table, subproblems, breaks_ties=False)
             if is_first_stage:
                 return exact
-        solutions = linear.faster_solver(relaxed)(relaxed, table, subproblems, None, False)
+        solutions = self.relaxation(table, subproblems)
         if exact is None:
             return solutions
         values = solutions.cost + solutions.cost_to_go - solutions.duality_gap
@@ -68,7 +94,10 @@ class IntegerCuts:
             key = np.hstack([*subproblem, cost_to_go.intercepts.sum(), len(cost_to_go.intercepts)]).tobytes()
             if key not in self._searched:
                 prices = solutions.reduced[row, program.incoming].copy()
-                self._searched[key] = self._search(subproblem, cost_to_go, values[row], prices, targets[row])
+                if self._can_lift and len(program.structures[subproblem.structure].integers) > _MOST_SEARCHED:
+                    self._searched[key] = self._lifted(subproblem.state, values[row], prices, targets[row])
+                else:
+                    self._searched[key] = self._search(subproblem, cost_to_go, values[row], prices, targets[row])
             solutions.cost[row], solutions.reduced[row, program.incoming] = self._searched[key]
             solutions.cost_to_go[row] = solutions.duality_gap[row] = solutions.cut_multipliers[row] = 0
 
@@ -76,6 +105,14 @@ class IntegerCuts:
             self._searched = {}
         thread_map(strengthen, np.flatnonzero(targets - values > _TIGHT * (1 + np.abs(targets))).tolist())
         return solutions._replace(status=np.maximum(solutions.status, exact.status))
+
+    def _lifted(self, state: np.ndarray, value: float, prices: np.ndarray, target: float) -> tuple[float, np.ndarray]:
+        """The relaxation's cut plus `(target - value) * (1 - d)`, where d counts the binaries that differ from `state`.
+
+        At any other state d is at least one, so it lies below the relaxation's cut there.
+        """
+        towards_state = np.where(state > 0.5, 1.0, -1.0) * self._is_binary * self.program.state_scale
+        return target, prices + (target - value) * towards_state
 
     def _incoming_bounds(self, node: int) -> tuple[np.ndarray, np.ndarray]:
         """The scaled bounds (n_states,) on the states that can enter `node`."""

@@ -16,7 +16,7 @@ from policies.sddp.outcomes.shared_duals import OutcomeSample
 from policies.sddp.outcomes.tangents import UNVISITED, Tangents, Task, TrialStates
 from policies.stage.backends.interface import host_backend
 from policies.stage.backends.library.warm_starts import WarmStarts, solve_in_runs, solve_run
-from policies.stage.subproblems.batch import ScaledSolutions, Subproblems
+from policies.stage.subproblems.batch import ScaledSolutions, Status, Subproblems
 from policies.stage.subproblems.threads import thread_map
 from policies.work.cluster import Workers
 
@@ -98,7 +98,8 @@ class OutcomeSolver:
 
     def _solve(self, trials: TrialStates, sample: OutcomeSample | None) -> Tangents:
         outcomes = self.outcomes(trials.group).subproblems
-        found = self._tangents(trials.group, Task(outcomes, sample, self.traces_cuts), trials.states)
+        task = Task(outcomes, sample, self.traces_cuts)
+        found = self._by_relaxation(trials, task) or self._tangents(trials.group, task, trials.states)
         n_solves, n_fallbacks = found.counts.sum(axis=0).tolist()
         self.stage_solves += n_solves
         self.fallbacks += n_fallbacks
@@ -106,15 +107,25 @@ class OutcomeSolver:
             self._require_reachable_solved(trials, outcomes, found.status)
         return found
 
+    def _by_relaxation(self, trials: TrialStates, task: Task) -> Tangents | None:
+        """With integers, the relaxation's tangents at a single state; None if those have stalled, or are not wanted."""
+        ladder, group = self._integer_cuts, self._groups[trials.group]
+        if ladder is None or ladder.kind != "auto" or trials.group == len(self._groups) - 1:
+            return None
+        solve = functools.partial(ladder.relaxation, self.cuts.table)
+        found = tangents.tangents_by(solve, self.program, task, trials.states)
+        cut_values = self.compiled.graph.discount[group.parents] * (group.probabilities @ found.results[0, :, 0])
+        present_values = np.array([self.cuts.value(parent, trials.states[0]) for parent in group.parents])
+        return None if ladder.has_stalled(cut_values, present_values) else found
+
     def _require_reachable_solved(self, trials: TrialStates, outcomes: Subproblems, status: np.ndarray) -> None:
         """Raise a `StageError` for an outcome without a solution that can follow a visited state."""
         is_visited = trials.visitors != UNVISITED
         rows = np.where(is_visited, self.compiled.node_groups.row[trials.visitors], 0)
         can_follow = (self._groups[trials.group].probabilities[rows] > 0) & is_visited[:, None]
-        status = status * can_follow
-        worst = status.max(axis=1).argmax()
-        states = trials.states[[worst] * status.shape[1]]
-        require_solved(self.compiled, outcomes._replace(state=states), status[worst])
+        trial, outcome = np.nonzero((status > Status.FALLBACK) & can_follow)
+        failed = Subproblems._make((*(column[outcome] for column in outcomes[:3]), trials.states[trial]))
+        require_solved(self.compiled, failed, status[trial, outcome])
 
     def _tangents(self, group: int, task: Task, states: np.ndarray) -> Tangents:
         program, table, workers = self.program, self.cuts.table, self.workers

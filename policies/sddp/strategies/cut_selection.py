@@ -127,6 +127,9 @@ class SkipRedundantCuts(CutSelection):
 
 def select_cuts(strategy: CutSelection, compiled: Compiled, pool: CutPool) -> None:
     """Apply `strategy` to every node that has been cut, but not to those of the first stage."""
+    if pool.table.slopes[:, :, 0].any():
+        # Without a constant first cut, any of the others may be what keeps a subproblem bounded.
+        return
     groups = compiled.node_groups.groups
     first_stage = set(compiled.topology.owners[groups[-1].outcomes].tolist())
     slopes, intercepts, count = pool.table

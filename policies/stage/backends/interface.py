@@ -114,7 +114,7 @@ class HostBackend(Backend):
         breaks_ties: bool = True,
     ) -> ScaledSolutions:
         if isinstance(stack, Planes):
-            table = CutTable(stack.slopes, stack.intercepts, stack.count)
+            table = CutTable.of(stack)
             return linear.solve_in_order(program, table, subproblems, self.solve_with_cuts, warm_starts, breaks_ties)
         if not has_closed_form(stack):
             # Only JAX can differentiate a user's family.

@@ -8,7 +8,7 @@ import numpy as np
 
 from policies.stage.backends.library.certificate import CostToGo
 from policies.stage.backends.library.fallback import solve_cold
-from policies.stage.backends.library.integer import INTEGRALITY_TOLERANCE, solve_integer
+from policies.stage.backends.library.integer import INTEGRALITY_TOLERANCE, set_digits, solve_integer
 from policies.stage.backends.library.warm_starts import WarmStarts, solve_in_runs
 from policies.stage.backends.simplex.batch import solve_batch
 from policies.stage.backends.simplex.cutting import PostSolveHook
@@ -108,6 +108,7 @@ def _solve_integers(
     is_fractional = np.zeros(len(subproblems.node), dtype=bool)
     for index, structure in enumerate(program.structures):
         rows = np.flatnonzero(subproblems.structure == index)
+        set_digits(program, index, table, subproblems.node, solutions, rows)
         place = np.ix_(rows, np.array(structure.integers, dtype=int))
         units = program.scales.columns[index, place[1]]
         amounts = solutions.primal[place] * units

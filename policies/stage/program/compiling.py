@@ -11,6 +11,8 @@ from typing import Any
 
 import numba
 
+from policies.stage.program import clock
+
 
 def cached(function: Callable, **options: Any) -> Any:
     """`function` compiled, without the GIL. Where the cache cannot be written, each process compiles anew."""
@@ -58,22 +60,23 @@ class SlowToCompile:
             self._helper = subprocess.Popen([sys.executable, "-c", code], cwd=Path(__file__).parents[3], **quiet)
         return self._helper is not None and not self._is_ready
 
-    def _announce_or_wait(self) -> None:
-        if not self._is_ready:
-            with self._lock:
-                if not (self._is_ready or self._is_on_disk()):
-                    logging.getLogger("adp").warning("Compiling %s, once after installation: about 20 s.", self.what)
-                if self._helper is not None:
-                    self._helper.wait()
-                self._is_ready = True
+    def _compile(self, argument_types: tuple) -> None:
+        """Compile or load the code for these Numba types. No time limit counts that."""
+        with clock.stopped(), self._lock:
+            if not (self._is_ready or self._is_on_disk()):
+                logging.getLogger("adp").warning("Compiling %s, once after installation: about 20 s.", self.what)
+            if self._helper is not None:
+                self._helper.wait()
+            self.compiled.compile(argument_types)
+            self._is_ready = True
 
     def __call__(self, *arguments: Any) -> Any:
-        self._announce_or_wait()
+        if not self._is_ready:
+            self._compile(tuple(map(numba.typeof, arguments)))
         return self.compiled(*arguments)
 
     def address(self, argument_types: tuple) -> int:
         """That of the machine code for these Numba types, for other compiled code to call."""
-        self._announce_or_wait()
-        self.compiled.compile(argument_types)
+        self._compile(argument_types)
         result = self.compiled.overloads[argument_types]
         return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)

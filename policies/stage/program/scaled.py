@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from policies.stage.program.scaling import Scales, choose_scales
@@ -131,14 +132,21 @@ class Program:
         structures = [dataclasses.replace(structure, integers=()) for structure in self.structures]
         return Program(structures, self.typical, self.initial_state, self.scales) if self.is_integer else self
 
-    def alone(self, index: int, structure: Structure, new_rows: np.ndarray, new_columns: np.ndarray) -> "Program":
-        """Of one `structure`, which is that at `index` with more rows and columns, of these scales."""
+    def alone(
+        self,
+        index: int,
+        structure: Structure,
+        new_rows: np.ndarray,
+        new_columns: np.ndarray,
+        new_parameters: ArrayLike = (),
+    ) -> "Program":
+        """Of one `structure`, which is that at `index` with more rows, columns and parameters, of these sizes."""
         original = self.structures[index]
         scales = self.scales
         rows = np.append(scales.rows[index, : original.n_rows], np.exp2(np.log2(new_rows).round()))
         columns = np.append(scales.columns[index, : original.n_columns], np.exp2(np.log2(new_columns).round()))
         found = Scales((rows if rows.size else np.ones(1))[None], columns[None], scales.cost)
-        return Program([structure], self.typical, self.initial_state, found)
+        return Program([structure], np.append(self.typical, new_parameters), self.initial_state, found)
 
     @cached_property
     def is_fixed(self) -> np.ndarray:

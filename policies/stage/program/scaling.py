@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import cg, spsolve
 
+from policies.stage.program.clock import check_deadline
 from policies.stage.program.structure import Part, Structure, Terms
 
 # A bound is often a mere placeholder, and a cost says little about a quantity's size.
@@ -15,6 +16,10 @@ _TRUST = {Part.MATRIX: 1.0, Part.RHS: 1.0, Part.LOWER: 0.4, Part.UPPER: 0.4, Par
 _TRUST_IN_AN_EXPONENT = 0.01
 # Scales are rounded to powers of two, so a few rounds of reweighted least squares are accurate enough.
 _REWEIGHTINGS = 5
+# With more unknowns than this, a factorisation may fill in, so conjugate gradients take over.
+_MOST_FACTORISED = 5000
+# They stop after this many steps, or at this residual, which is ample for scales that are rounded to powers of two.
+_GRADIENT_STEPS, _GRADIENT_TOLERANCE = 200, 1e-6
 # A limit this many doublings above the quantity that it limits says nothing about that quantity's size.
 _PLACEHOLDER = 14
 # The parts that say how large a quantity is.
@@ -36,10 +41,17 @@ class Scales(NamedTuple):
     cost: float
 
 
+def _distinct_entries(terms: Terms) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted parts, rows and columns (n_entries, 3) that have terms, and each term's index among them."""
+    shape = len(Part), terms.row.max(initial=0) + 1, terms.column.max(initial=0) + 1
+    keys, index = np.unique(np.ravel_multi_index(terms[:3], shape), return_inverse=True)
+    return np.column_stack(np.unravel_index(keys, shape)), index
+
+
 def magnitudes(terms: Terms, typical: np.ndarray) -> Terms:
     """One term for each nonzero entry, weighted with its size when the parameters have their `typical` size."""
-    entries, index = np.unique(np.column_stack(terms[:3]), axis=0, return_inverse=True)
-    sizes = np.bincount(index.ravel(), np.abs(terms.evaluated(typical)), len(entries))
+    entries, index = _distinct_entries(terms)
+    sizes = np.bincount(index, np.abs(terms.evaluated(typical)), len(entries))
     merged = Terms(entries[:, 0], entries[:, 1], entries[:, 2], np.zeros(len(entries), dtype=int), sizes)
     return merged.where((sizes > 0) & (merged.part != Part.CONSTANT))
 
@@ -121,10 +133,10 @@ def _is_outward(sizes: Terms, structure: Structure, typical: np.ndarray) -> np.n
     They are the structure's own `magnitudes`, and then the initial state's, which is no limit.
     """
     terms = structure.terms
-    entries, index = np.unique(np.column_stack(terms[:3]), axis=0, return_inverse=True)
+    entries, index = _distinct_entries(terms)
     amounts = terms.evaluated(typical)
-    signed = np.bincount(index.ravel(), amounts, len(entries))
-    size = np.bincount(index.ravel(), np.abs(amounts), len(entries))
+    signed = np.bincount(index, amounts, len(entries))
+    size = np.bincount(index, np.abs(amounts), len(entries))
     part, row, _ = entries.T
     is_limit = (part == Part.UPPER) | ((part == Part.RHS) & np.append(structure.is_inequality, False)[row])
     found = np.where(part == Part.LOWER, signed < 0, is_limit & (signed > 0))[(size > 0) & (part != Part.CONSTANT)]
@@ -148,10 +160,17 @@ def _robust_fit(
     system: sparse.csr_array, target: np.ndarray, trust: np.ndarray, may_be_large: np.ndarray | bool = False
 ) -> np.ndarray:
     weights = trust * np.where(may_be_large, 0.01, 1.0)
+    solution = np.zeros(system.shape[1])
     for _ in range(_REWEIGHTINGS):
+        check_deadline()
         weighted = system.T @ sparse.diags_array(weights)
         normal = weighted @ system + 1e-6 * sparse.eye_array(system.shape[1])
-        solution = spsolve(sparse.csc_array(normal), weighted @ target)
+        if len(solution) <= _MOST_FACTORISED:
+            solution = spsolve(sparse.csc_array(normal), weighted @ target)
+        else:
+            jacobi = sparse.diags_array(1 / normal.diagonal())
+            options = {"rtol": _GRADIENT_TOLERANCE, "maxiter": _GRADIENT_STEPS, "M": jacobi}
+            solution = cg(sparse.csr_array(normal), weighted @ target, solution, **options)[0]
         excess = system @ solution - target
         weights = trust / np.maximum(np.abs(excess) / 2, 1) * np.where(may_be_large & (excess > 0), 0.03, 1.0)
     return solution

@@ -91,12 +91,24 @@ class Cone(NamedTuple):
 CONES = ("second-order", "exponential", "power")
 
 
+class Expansion(NamedTuple):
+    """The outgoing state `axis` is `lowest` plus the number in the binary `digits`, which are columns, least first.
+
+    If `remainder` is not -1, that column holds any fraction that is left.
+    """
+
+    axis: int
+    lowest: float
+    digits: tuple[int, ...]
+    remainder: int = -1
+
+
 @dataclass(frozen=True)
 class Structure:
     """A stage in the user's units. Its columns are the outgoing state, the incoming state, then the rest.
 
     A column without a term in `Part.LOWER` or `Part.UPPER` is unbounded on that side. `integers` are columns, and
-    never the incoming state's.
+    never the incoming state's. `expansions` only describe some of the rows, so that a solver can set digits directly.
     """
 
     n_states: int
@@ -105,6 +117,7 @@ class Structure:
     terms: Terms
     integers: tuple[int, ...] = ()
     cones: tuple[Cone, ...] = ()
+    expansions: tuple[Expansion, ...] = ()
 
     @property
     def n_rows(self) -> int:

@@ -66,6 +66,12 @@ class CutTable(NamedTuple):
     intercepts: Any
     count: Any
 
+    @classmethod
+    def of(cls, stack: Any) -> "CutTable":
+        """In the one layout for which the kernels are compiled. Another would make Numba compile them again."""
+        arrays = zip((stack.slopes, stack.intercepts, stack.count), (float, float, np.int64))
+        return cls._make(np.require(array, kind, ["C", "W", "E"]) for array, kind in arrays)
+
 
 class ScaledSolutions(NamedTuple):
     """A batch of scaled solutions, along the first axis.

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
+from policies.stage.program.clock import without_deadline
 from policies.stage.program.scaled import Program
 from policies.stage.subproblems.batch import ScaledSolutions, empty_solutions
 
@@ -27,7 +28,8 @@ def call_numpy(
         return _call_in_words(function, shape, vmap_method, *arguments)
 
     def on_host(_: Any, result: Any, *given: Any) -> None:
-        found = function(*map(np.asarray, given))
+        with without_deadline():
+            found = function(*map(np.asarray, given))
         if isinstance(found, tuple):
             np.concatenate(found, axis=None, out=np.asarray(result))
         else:
@@ -42,7 +44,8 @@ def _call_in_words(
     """Doubles cross as pairs of 32-bit words, since JAX rounds them on a thread where `enable_x64` is not in scope."""
 
     def on_host(*words: jax.Array) -> np.ndarray:
-        found = function(*(np.array(array, order="C").view(np.float64)[..., 0] for array in words))
+        with without_deadline():
+            found = function(*(np.array(array, order="C").view(np.float64)[..., 0] for array in words))
         found = np.concatenate(found, axis=None, dtype=float) if isinstance(found, tuple) else found
         return np.ascontiguousarray(found)[..., None].view(np.uint32)
 

@@ -1,5 +1,6 @@
 """The worker threads that the solvers and rollouts share."""
 
+import contextvars
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -7,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from markov.errors import InputError
+from policies.stage.program.clock import check_deadline
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -33,10 +35,15 @@ def n_threads() -> int:
 
 
 def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`function` of each item, in order, with the calling thread taking its share."""
+    """`function` of each item, in order, with the calling thread taking its share. All keep to its deadline."""
     count = min(n_threads(), len(items)) if len(items) > 1 else 1
+
+    def in_time(item: Item) -> Result:
+        check_deadline()
+        return function(item)
+
     if count == 1:
-        return [function(item) for item in items]
+        return [in_time(item) for item in items]
     results: dict[int, Result] = {}
     waiting = iter(range(len(items)))
 
@@ -44,13 +51,13 @@ def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
         _local.is_busy = True
         try:
             for index in waiting:
-                results[index] = function(items[index])
+                results[index] = in_time(items[index])
         finally:
             # After an error or Ctrl-C, leave the other threads nothing to start.
             list(waiting)
             _local.is_busy = False
 
-    helpers = [_POOL.submit(work) for _ in range(count - 1)]
+    helpers = [_POOL.submit(contextvars.copy_context().run, work) for _ in range(count - 1)]
     work()
     for helper in helpers:
         if not helper.cancel():

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from policies.stage.backends.library.certificate import Attempt, CostToGo
 from policies.stage.backends.library.cones import cone_rows, rows_of_cones
+from policies.stage.program.clock import check_deadline, seconds_left
 from policies.stage.program.scaled import Data, Program
 from policies.stage.program.structure import CONES, Cone, Part, Structure
 from policies.stage.subproblems.batch import Status
@@ -127,7 +128,9 @@ def _clarabel_cone(cone: Cone) -> Any:
 
 
 def _clarabel(form: _Form, accuracy: float, **changes: Any) -> Any:
+    check_deadline()
     settings = clarabel.DefaultSettings()
+    settings.time_limit = seconds_left()
     settings.verbose = False
     settings.max_threads = 1
     settings.max_iter = 200
@@ -170,7 +173,10 @@ def _by_scs(form: _Form, accuracy: float) -> tuple[Status, Any, Any, Any]:
         "b": form.sides[order],
         "c": form.cost,
     }
-    found = scs.solve(data, cones, verbose=False, eps_abs=accuracy, eps_rel=accuracy, max_iters=50_000)
+    check_deadline()
+    # To SCS, a limit of zero is none.
+    limits = {"max_iters": 50_000, "time_limit_secs": np.nan_to_num(max(seconds_left(), 1e-3), posinf=0.0)}
+    found = scs.solve(data, cones, verbose=False, eps_abs=accuracy, eps_rel=accuracy, **limits)
     status = _SCS_ENDINGS.get(found["info"]["status_val"], Status.FAILED)
     places = order.argsort()
     return status, found["x"], found["y"][places], found["s"][places]
@@ -271,6 +277,7 @@ class KeptCones:
 
     def solve(self, data: Data) -> Attempt:
         """Always claims success, since the certificate is the judge."""
+        check_deadline()
         bounded = _bounded(data)
         _, lower_bounded, upper_bounded = bounded
         key = b"".join(array.tobytes() for array in (data.matrix, data.cost, data.curvature, *bounded))

@@ -5,6 +5,7 @@ import numpy as np
 from policies.stage.backends.library.certificate import Attempt, CostToGo, certified
 from policies.stage.backends.library.conic import by_conic_solver
 from policies.stage.backends.library.highs import WarmModel, new_highs, verdict
+from policies.stage.program.clock import check_deadline
 from policies.stage.program.scaled import Data, Program
 from policies.stage.subproblems.batch import TOLERANCE, ScaledSolutions, Status
 
@@ -40,6 +41,9 @@ def solve_cold(program: Program, structure: int, data: Data, cost_to_go: CostToG
     else:
         attempts = _FOR_QUADRATIC
     for solver, accuracy in attempts:
+        if solver == "scs" and Status.INFEASIBLE in reasons and program.is_linear:
+            # At the edge of feasibility it would spend all its iterations, and agree.
+            break
         if solver == "highs":
             model = WarmModel(program, structure, data)
             model.highs.setOptionValue("primal_feasibility_tolerance", accuracy)
@@ -52,6 +56,8 @@ def solve_cold(program: Program, structure: int, data: Data, cost_to_go: CostToG
         claim = attempt._replace(status=Status.SOLVED) if has_stalled else attempt
         if solution := certified(program, structure, data, cost_to_go, claim):
             return solution._replace(status=Status.FALLBACK) if (solver, accuracy) in _LAST_RESORTS else solution
+        # A solver that ran out of time has not failed.
+        check_deadline()
         reasons.append(attempt.status)
         claims.append(claim)
         if reasons in ([Status.INFEASIBLE] * 2, [Status.UNBOUNDED] * 2):

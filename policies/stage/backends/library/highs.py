@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from policies.stage.backends.library.certificate import Attempt, CostToGo
+from policies.stage.program.clock import OutOfTime, seconds_left
 from policies.stage.program.scaled import Data, Program
 from policies.stage.program.ties import tie_weights
 from policies.stage.subproblems.batch import Status
@@ -47,8 +48,12 @@ def new_highs(
     return model
 
 
-def verdict(model: highspy.Highs) -> Status:
-    """Run HiGHS and say how it ended."""
+def verdict(model: highspy.Highs, has_integers: bool = False) -> Status:
+    """Run HiGHS for the time that is left, and say how it ended."""
+    if (left := seconds_left()) <= 0:
+        raise OutOfTime
+    # For a linear program the limit counts all the runs of the model (github.com/ERGO-Code/HiGHS/issues/1477).
+    model.setOptionValue("time_limit", left if has_integers else model.getRunTime() + left)
     if model.run() == highspy.HighsStatus.kError:
         # HiGHS refuses a thread count other than the one that earlier code started its scheduler with.
         model.setOptionValue("threads", 0)
@@ -58,6 +63,8 @@ def verdict(model: highspy.Highs) -> Status:
         model.run()
     # HiGHS keeps the first thread count that it is run with, and would refuse the host program any other.
     highspy.Highs.resetGlobalScheduler(False)
+    if model.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
+        raise OutOfTime
     return _VERDICTS.get(model.getModelStatus(), Status.FAILED)
 
 

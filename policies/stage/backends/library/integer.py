@@ -11,7 +11,7 @@ from policies.stage.backends.library.fallback import solve_cold
 from policies.stage.backends.library.highs import new_highs, verdict
 from policies.stage.program.scaled import Data, Program
 from policies.stage.program.structure import Part, Terms
-from policies.stage.subproblems.batch import ScaledSolutions, Status
+from policies.stage.subproblems.batch import CutTable, ScaledSolutions, Status
 
 INTEGRALITY_TOLERANCE = 1e-9
 """How far from a whole number an integer may be. It matches the solvers' feasibility tolerance."""
@@ -74,7 +74,7 @@ class IntegerModel:
         if prices is not None:
             incoming = np.arange(self.program.n_states, 2 * self.program.n_states)
             self.highs.changeColsCost(len(incoming), incoming, (self.cost[incoming] - prices) / self.units[incoming])
-        status = verdict(self.highs)
+        status = verdict(self.highs, has_integers=bool(self.integers.size))
         if status != Status.SOLVED:
             is_open = self.highs.getModelStatus() == highspy.HighsModelStatus.kUnboundedOrInfeasible
             return IntegerSolution(Status.UNBOUNDED if is_open else status)
@@ -84,6 +84,33 @@ class IntegerModel:
         value = info.objective_function_value
         bound = min(info.mip_dual_bound, value) if self.integers.size else value
         return IntegerSolution(status, (point / self.units)[:-1], value, bound)
+
+
+def set_digits(
+    program: Program, structure: int, table: CutTable, nodes: np.ndarray, solutions: ScaledSolutions, rows: np.ndarray
+) -> None:
+    """In the relaxation's `solutions` at `rows`, replace fractional digits by those of the state, if that costs nothing.
+
+    The relaxation has no reason to choose whole digits, and that alone would send it to branch and bound.
+    """
+    expansions = program.structures[structure].expansions
+    rows = rows[solutions.status[rows] <= Status.FALLBACK]
+    if not expansions or not rows.size:
+        return
+    units = program.scales.columns[structure]
+    amounts = solutions.primal[rows] * units
+    is_whole = np.ones(len(rows), dtype=bool)
+    for axis, lowest, digits, remainder in expansions:
+        number = amounts[:, axis] - lowest
+        is_whole &= np.abs(number - number.round()) <= INTEGRALITY_TOLERANCE
+        amounts[:, digits] = number.round()[:, None] // 2.0 ** np.arange(len(digits)) % 2
+        if remainder >= 0:
+            amounts[:, remainder] = 0.0
+    for row, point in zip(rows[is_whole], amounts[is_whole] / units):
+        cuts = CostToGo.of(program, table, nodes[row])
+        height = (cuts.intercepts + cuts.slopes @ point[: program.n_states]).max()
+        if height <= solutions.cost_to_go[row] + 1e-12 * abs(height):
+            solutions.primal[row] = point
 
 
 def solve_integer(program: Program, structure: int, data: Data, cost_to_go: CostToGo) -> ScaledSolutions:
