@@ -44,7 +44,7 @@ class Comparison(BaseComparison):
     simulations : dict of str to Simulation
         Each policy's simulation, by its label.
     foresight_totals : ndarray of shape (n_paths,)
-        Each path's best objective in hindsight.
+        Each path's best objective in hindsight; NaN for any that the time limit left unsolved.
     seed : int
         The seed of the training and of the paths.
     time_limit : float or None
@@ -128,7 +128,8 @@ def compare(
     record : bool or iterable of str, default False
         The variables and prices to keep, as in `simulate`.
     time_limit : float, optional
-        The seconds of training for each class, with whatever it builds on.
+        The seconds of training for each class, with whatever it builds on. Foresight gets as many, and is estimated on
+        the paths that it reaches. Simulation is not limited: every policy follows every path.
 
     Returns
     -------
@@ -181,7 +182,8 @@ def compare(
     record = record if isinstance(record, bool | str) else list(record)
     simulations = {label: simulate(policy, chosen, record=record) for label, policy in trained.items()}
     common = limits.pop() if len(limits) == 1 else None
-    return Comparison(problem, chosen, simulations, foresight(problem, chosen), seed, common, milestones)
+    hindsight = foresight(problem, chosen, time_limit=time_limit or common)
+    return Comparison(problem, chosen, simulations, hindsight, seed, common, milestones)
 
 
 def _reused(problem: BaseProblem, name: str | ValueFunction, trained: Mapping[str, Policy]) -> dict[str, Any]:

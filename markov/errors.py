@@ -2,7 +2,9 @@
 
 import contextlib
 import difflib
+import math
 from collections.abc import Collection, Iterable, Iterator
+from numbers import Real
 
 from markov.public import public
 
@@ -51,3 +53,11 @@ def require_count(name: str, value: object, least: int = 1) -> None:
     """Refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def require_seconds(name: str, value: object) -> None:
+    """Refuse anything but None or a positive, finite number."""
+    if value is not None and (
+        isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf
+    ):
+        raise InputError(f"{name} must be a positive number of seconds, not {value!r}")

@@ -29,8 +29,14 @@ def as_stack(compiled: Compiled, values: Values) -> ValueFunction:
             raise InputError("the list of value functions is empty; give one for each node")
         values = type(values[0]).stack(values)
     stack = values.values if isinstance(values, BasePolicy) else values
-    if isinstance(values, BasePolicy) and isinstance(stack, Planes) and values.problem._compiled.original.expands_implied:
-        stack = stack if compiled.original.expands_implied else _without_digits(stack, values.problem._compiled, compiled)
+    if (
+        isinstance(values, BasePolicy)
+        and isinstance(stack, Planes)
+        and values.problem._compiled.original.expands_implied
+    ):
+        stack = (
+            stack if compiled.original.expands_implied else _without_digits(stack, values.problem._compiled, compiled)
+        )
     try:
         check_stack(stack, compiled.graph.n_nodes, len(compiled.initial))
     except ValueError as error:

@@ -1,24 +1,29 @@
 """What no policy can beat: perfect foresight, the same with a penalty, and the optimum of a small problem."""
 
+from collections.abc import Iterator
+
 import jax
 import numpy as np
 
 from adp.training.policy import Policy
 from markov import limits
-from markov.errors import require_count
+from markov.errors import require_count, require_seconds
 from markov.graphs import topology
 from markov.graphs.paths import Paths
 from policies.estimate import Estimate
-from policies.evaluation.dual_bound import dual_bound
+from policies.evaluation.dual_bound import bound_within, dual_bound
 from policies.evaluation.hindsight import paths_at_once, solve_alone
 from policies.evaluation.simulation import as_paths
 from policies.problem.base import BaseProblem
+from policies.problem.compiled import Compiled
 from policies.problem.diagnosis import StageError
 from policies.rule import Greedy
+from policies.stage.program import clock
 from policies.stage.program.chain import join_stages
 from policies.stage.subproblems.batch import Status
 from policies.stage.subproblems.threads import thread_map
 from policies.walk import decide, successor_subproblems, walk
+from policies.work.budget import Budget
 from policies.work.progress import report
 
 # The deterministic equivalent grows exponentially with the horizon. Past this many variables it is refused, before it
@@ -26,11 +31,17 @@ from policies.work.progress import report
 _MAX_COLUMNS = 2_000_000
 # The penalised bound reports its progress after batches of at most this many paths, which two threads share.
 _PENALISED_BATCH = 50
+# Under a time limit, foresight begins with this many paths, and each batch is at most this many times the last.
+_FIRST_TIMED_BATCH, _GROWTH = 2, 16
+# It may plan to overrun by this much, which is within the clock's grace, so that a small problem is never cut short.
+_SPARE_SECONDS = 0.8
 # What to do about a path or a tree without a solution, since neither says at which stage the trouble lies.
 _ADVICE = "train the policy 'cuts' to find the stage and constraints at fault"
 
 
-def foresight(problem: BaseProblem, paths: int | Paths = 1000, *, seed: int = 0) -> np.ndarray:
+def foresight(
+    problem: BaseProblem, paths: int | Paths = 1000, *, seed: int = 0, time_limit: float | None = None
+) -> np.ndarray:
     """Compute the best objective on each path, were the whole path known from the start.
 
     This is the perfect-information, or wait-and-see, bound. No policy beats it on any path.
@@ -43,12 +54,14 @@ def foresight(problem: BaseProblem, paths: int | Paths = 1000, *, seed: int = 0)
         The number of model paths to draw, or the paths themselves.
     seed : int, default 0
         Fixes the paths that are drawn. `simulate` draws the same paths from the same seed.
+    time_limit : float, optional
+        Seconds from the call. The paths are then solved in their order, for as long as it lasts.
 
     Returns
     -------
     ndarray of shape (n_paths,)
         The discounted objective of each path, in the problem's unit and sense. It is infinite where a path is
-        unbounded.
+        unbounded, and NaN where the time limit left it unsolved.
 
     Raises
     ------
@@ -64,20 +77,40 @@ def foresight(problem: BaseProblem, paths: int | Paths = 1000, *, seed: int = 0)
     >>> adp.foresight(problem, problem.graph.all_paths()).round(6)
     array([ 2.,  2.,  6., 10.])
     """
-    chosen = as_paths(problem, paths, seed)
-    compiled = problem._compiled
-    compiled.lift(chosen)
-    # Paths that are about equally wet share most of a basis, so they go in one batch.
-    order = np.argsort((np.asarray(chosen.values) * compiled.outcome_effects).sum(axis=(1, 2)), kind="stable")
-    size = paths_at_once(chosen.nodes.shape[1] * compiled.program.n_columns)
-    bounds = np.empty(len(chosen))
-    for first in range(0, len(chosen), size):
-        rows = order[first : first + size]
-        with jax.enable_x64():
-            bounds[rows] = dual_bound(problem, chosen[rows])
-        _require_solved_in_hindsight(bounds[rows])
-        report("foresight", first + len(rows), len(chosen))
+    require_seconds("time_limit", time_limit)
+    with clock.limited_to(time_limit):
+        chosen = as_paths(problem, paths, seed)
+        compiled = problem._compiled
+        compiled.lift(chosen)
+        bounds = np.full(len(chosen), np.nan)
+        for rows in _batches(compiled, chosen, Budget("foresight", time_limit)):
+            with jax.enable_x64():
+                found = np.asarray(bound_within(clock.seconds_left(), problem, chosen[rows]))
+            if np.isnan(found).any() and clock.seconds_left() <= 0:
+                break
+            _require_solved_in_hindsight(found)
+            bounds[rows] = found
+            report("foresight", int((~np.isnan(bounds)).sum()), len(chosen))
     return bounds
+
+
+def _batches(compiled: Compiled, paths: Paths, budget: Budget) -> Iterator[np.ndarray]:
+    """The rows of `paths` to solve together, in turn."""
+    size = paths_at_once(paths.nodes.shape[1] * compiled.program.n_columns)
+    if not budget.is_timed:
+        # Paths that are about equally wet share most of a basis, so they go in one batch.
+        order = np.argsort((np.asarray(paths.values) * compiled.outcome_effects).sum(axis=(1, 2)), kind="stable")
+        yield from np.split(order, range(size, len(paths), size))
+        return
+    # Whatever is finished must be a fair sample, so the order stays. A batch that overruns is lost, so they start
+    # small.
+    n_done, count = 0, min(_FIRST_TIMED_BATCH, size)
+    while n_done < len(paths) and count:
+        started = budget.seconds
+        yield np.arange(n_done, min(n_done + count, len(paths)))
+        n_done += count
+        affordable = count * (budget.left + _SPARE_SECONDS) / max(budget.seconds - started, 1e-9)
+        count = int(max(min(_GROWTH * count, size, affordable), 0))
 
 
 def _require_solved_in_hindsight(bounds: np.ndarray) -> None:

@@ -40,8 +40,8 @@ class BaseComparison:
 
     @property
     def foresight(self) -> Estimate:
-        """An estimate of the perfect-foresight bound."""
-        return Estimate.of(self.foresight_totals, self.paths.probabilities)
+        """An estimate of the perfect-foresight bound, on as many paths as the time limit allowed."""
+        return verdict.over_solved(self.foresight_totals, self.paths.probabilities)
 
     @property
     def ranking(self) -> list[str]:
@@ -90,7 +90,7 @@ class BaseComparison:
         for name in (first, second):
             if name not in totals:
                 raise InputError(unknown("policy", name, totals))
-        return Estimate.of(totals[first] - totals[second], self.paths.probabilities)
+        return verdict.over_solved(totals[first] - totals[second], self.paths.probabilities)
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the policies' results.

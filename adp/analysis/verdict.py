@@ -26,9 +26,17 @@ Simulations = Mapping[str, BaseSimulation]
 Milestones = Mapping[str, list[tuple[float, Any]]]
 
 
+def over_solved(totals: np.ndarray, probabilities: np.ndarray | None) -> Estimate:
+    """The mean over the paths that foresight had the time for. A part of all the paths is no sample, and gives NaN."""
+    is_solved = ~np.isnan(totals)
+    if is_solved.all():
+        return Estimate.of(totals, probabilities)
+    return Estimate.of(totals[is_solved]) if probabilities is None and is_solved.any() else Estimate(np.nan, np.nan, 0)
+
+
 def _behind(first: BaseSimulation, others: np.ndarray) -> Estimate:
     """By how much `first` is worse than the totals `others` (n_paths,), path by path."""
-    return Estimate.of(
+    return over_solved(
         first.policy.problem._compiled.original.sign * (first.totals - others), first.paths.probabilities
     )
 
@@ -66,7 +74,7 @@ def best_bound(simulations: Simulations, foresight: np.ndarray) -> Bound:
     sign = first.policy.problem._compiled.original.sign
     paths = first.paths
     distances = {name: _behind(simulation, foresight) for name, simulation in simulations.items()}
-    bounds = [Bound("foresight", Estimate.of(foresight, paths.probabilities).mean, distances)]
+    bounds = [Bound("foresight", over_solved(foresight, paths.probabilities).mean, distances)]
     for source, anchor in simulations.items():
         training = anchor.policy.training
         if training.bound is None or training.risk or paths.outcomes is None:
@@ -84,7 +92,7 @@ def best_bound(simulations: Simulations, foresight: np.ndarray) -> Bound:
                 stderr = math.hypot(paired.stderr, gap.stderr)
                 distances[name] = Estimate(paired.mean + anchor_distance, stderr, paired.n)
         bounds.append(Bound(source, training.bound, distances))
-    return min(bounds, key=lambda bound: next(iter(bound.distances.values())).mean)
+    return min(bounds, key=lambda bound: np.nan_to_num(next(iter(bound.distances.values())).mean, nan=np.inf))
 
 
 def cost_against_time(simulations: Simulations, milestones: Milestones) -> pd.DataFrame:

@@ -33,6 +33,8 @@ def case_path(case: str | os.PathLike[str]) -> Path:
     """The file of a built-in name, or the given path."""
     if isinstance(case, str) and not any(mark in case for mark in "./\\"):
         if case not in list_cases():
-            raise InputError(unknown("case", case, list_cases()) + " (a file's name must end in .toml, .sof.json or .sto)")
+            raise InputError(
+                unknown("case", case, list_cases()) + " (a file's name must end in .toml, .sof.json or .sto)"
+            )
         return FOLDER / f"{case}.toml"
     return Path(case)

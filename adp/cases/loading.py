@@ -64,7 +64,8 @@ def load_case(
     ----------
     case : path, default "uruguay"
         A name from `list_cases`, or the path of a .toml, .sof.json or .sof.json.gz file. For SMPS it is the .sto file,
-        whose .cor and .tim files are found beside it; the three paths joined by commas; or a .smps file that lists them.
+        whose .cor and .tim files are found beside it; the three paths joined by commas; or a .smps file that lists
+        them.
     inflows : path or Record, optional
         A record in m³/s, or its file, to use in place of the case's own.
     changes : mapping of str to object, optional

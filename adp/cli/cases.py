@@ -66,7 +66,9 @@ def check(
     from adp.formats.tables.containers import archive_of
 
     reading: dict[str, Any] = {"decimal": decimal, "day_first": day_first, "time_zone": time_zone, "stamps": stamps}
-    if archive_of(case) or (Path(case).is_file() and not is_exchange_format(case) and Path(case).suffix.lower() != ".toml"):
+    if archive_of(case) or (
+        Path(case).is_file() and not is_exchange_format(case) and Path(case).suffix.lower() != ".toml"
+    ):
         frame = adp.read_series(case, o.column_names(columns), **reading)
         found = {"data": described(frame, case), "notes": frame.attrs["notes"]}
         return say_json(found) if as_json else _say_data(*found.values())

@@ -82,8 +82,14 @@ def compare(
     main, other = (o.history_of(problem), model_paths) if historical else (model_paths, problem.history)
     with progress_bars():
         record = _worth_recording(problem, main.nodes.size) if out else False
-        comparison = adp.compare(problem, entrants, main, seed=seed, options=options, record=record)
-        again = [] if other is None else [adp.compare(problem, comparison.policies, other, seed=seed)]
+        comparison = adp.compare(
+            problem, entrants, main, seed=seed, options=options, record=record, time_limit=time_limit
+        )
+        again = (
+            []
+            if other is None
+            else [adp.compare(problem, comparison.policies, other, seed=seed, time_limit=time_limit)]
+        )
         others = tuple(dataclasses.replace(repeat, time_limit=comparison.time_limit) for repeat in again)
         extras = _extras(others[0] if historical else comparison, sensitivities, penalised_bound)
     if as_json:

@@ -3,6 +3,7 @@
 import io
 import math
 
+import numpy as np
 import pandas as pd
 from rich import box
 from rich.console import Console, Group
@@ -98,6 +99,13 @@ def bound_remarks(comparison: BaseComparison) -> list[str]:
     scale = scale_of(comparison)
     best = bound_of(comparison)
     remarks = [f"The best bound is {scale.amount(best.value)} {scale.label}".strip() + f", from {best.source}."]
+    if np.isnan(best.value):
+        remarks = []
+    if (n_solved := int((~np.isnan(comparison.foresight_totals)).sum())) < len(comparison.paths):
+        remarks.append(
+            f"Within the time limit, foresight solved only the first {n_solved:,} of the {len(comparison.paths):,} "
+            "paths. Its mean is over those alone, and distances to it are paired on them."
+        )
     for name, policy in comparison.policies.items():
         training = policy.training
         if training.bound is not None and training.risk:

@@ -5,12 +5,10 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from adp.formats.saved.policies import save_policy
 from adp.training.policy import Policy, as_public, load_policy
 from fitting.family import ValueFunction
-from markov.errors import InputError, require_count, unknown
+from markov.errors import InputError, require_count, require_seconds, unknown
 from policies.classes import table
 from policies.classes.lookup import policy_class
 from policies.classes.table import DEFAULT_CLASS
@@ -65,8 +63,8 @@ def train(
     Options of every class:
 
     time_limit : float, optional
-        Seconds from the call, set-up included. A limit of T ends within 1.1 T + 2 s with the best policy so far, or with
-        an `InputError` if there is none yet. By default a class sizes its own effort.
+        Seconds from the call, set-up included. A limit of T ends within 1.1 T + 2 s with the best policy so far, or
+        with an `InputError` if there is none yet. By default a class sizes its own effort.
 
     Options of "cuts", which is SDDP (Pereira and Pinto, 1991):
 
@@ -235,7 +233,9 @@ def train(
         ) from None
 
 
-def _train_feasibly(problem: BaseProblem, policy: str | ValueFunction, seed: int, options: dict[str, Any]) -> BasePolicy:
+def _train_feasibly(
+    problem: BaseProblem, policy: str | ValueFunction, seed: int, options: dict[str, Any]
+) -> BasePolicy:
     """Train with the feasibility cuts that a search finds, unless the class makes its own."""
     kind = None if isinstance(policy, ValueFunction) else policy_class(policy)
     if kind is not None and kind.makes_feasibility_cuts:
@@ -271,8 +271,7 @@ def _check_options(options: dict[str, Any], allowed: Options, seed: int) -> None
     require_count("the seed", seed, least=0)
     if options.get("iterations") is not None:
         require_count("iterations", options["iterations"])
-    if options.get("time_limit") is not None and not 0 < options["time_limit"] < np.inf:
-        raise InputError(f"time_limit must be a positive number of seconds, not {options['time_limit']!r}")
+    require_seconds("time_limit", options.get("time_limit"))
 
 
 def _train_once(problem: BaseProblem, policy: str | ValueFunction, seed: int, options: dict[str, Any]) -> BasePolicy:

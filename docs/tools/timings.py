@@ -74,11 +74,34 @@ def start_up() -> str:
     return table(["", "Cold", "Warm"], cells)
 
 
+def plain(name: str, first_heading: str = "") -> str:
+    """A benchmark's table as it was recorded."""
+    rows = _rows(name).drop(columns="cores")
+    cells = [[cell if isinstance(cell, str) else _short(cell) for cell in row] for row in rows.itertuples(index=False)]
+    return table([first_heading, *(heading[0].upper() + heading[1:] for heading in rows.columns[1:])], cells)
+
+
+def smps() -> str:
+    cells = []
+    for _, row in _rows("smps").iterrows():
+        is_solved = not pd.isna(row["extensive off by"])
+        extensive = f"{_short(row['extensive s'])} s" if is_solved else f"over {row['extensive s']:.0f} s"
+        asked = "" if row["integer"] else f"{row['asked: off by']:.0e} in {_short(row['asked: s'])} s"
+        size = [row["work"], row["stages"], f"{row['scenarios']:,}", f"{row['bound']:,.6g}"]
+        ours = [f"{row['bound off by']:.0e}", f"{max(row['gap'], 0):.4%}", f"{_short(row['s'])} s"]
+        cells.append([*size, *ours, extensive, asked])
+    headings = ["Instance", "Stages", "Scenarios", "Bound", "Off by", "Gap", "Time", "Extensive form", "Asked for 1e-5"]
+    return table(headings, cells)
+
+
 PARTS: dict[str, Callable[[], str]] = {
     "peers": peers,
     "gaps": gaps,
     "self-check": self_check,
     "growth": growth,
+    "set-up": lambda: plain("set-up"),
+    "feasibility": lambda: plain("feasibility"),
+    "smps": smps,
     "start-up": start_up,
     "new-zealand-gap": lambda: _gaps().loc["New Zealand", 2000],
     "over-clarabel": lambda: _ratio("quadratic", "CVXPY"),

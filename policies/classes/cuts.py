@@ -1,6 +1,7 @@
 """`cuts`: stochastic dual dynamic programming. This file reads the options; the method is in `policies/sddp`."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,6 +17,7 @@ from policies.problem.base import BaseProblem, with_implied_digits
 from policies.problem.compiled import Compiled
 from policies.sddp.inner_bound import obstacle_to_inner_bound
 from policies.sddp.outcomes.integer_cuts import KINDS
+from policies.sddp.relaxation import with_relaxation_cuts
 from policies.sddp.restarts import with_feasibility_cuts_on_demand
 from policies.sddp.starting import fresh_start, is_outdated, resumed_start
 from policies.sddp.stopping import BEATEN, BoundStalling, CertifiedGap, Progress, StoppingRule
@@ -119,14 +121,19 @@ def train_cuts(
 
     if resume is not None and is_outdated(resume, problem):
         resume, warm_start = None, resume
-    problem = with_few_feasibility_cuts(problem)
+    problem = with_few_feasibility_cuts(problem, has_exact_gap(compiled) and gap_paths != 0 and nested_risk.is_neutral)
     if resume is not None:
         resume = resumed_start(problem, resume, future_bound, nested_risk)
 
     def train_from(problem: BaseProblem, start: BasePolicy | None, keep: Callable[[Trainer], None]) -> BasePolicy:
         """One attempt, which an infeasible subproblem ends."""
+        if start is None:
+            start = fresh_start(problem, future_bound, seed, nested_risk)
+            if compiled.program.is_integer and integer_cuts == "auto":
+                options: dict[str, Any] = {"seed": seed, "risk": risk, "future_bound": future_bound, "gap_paths": 0}
+                start = with_relaxation_cuts(start, functools.partial(train_cuts, **options), budget.left)
         trainer = Trainer(
-            start or fresh_start(problem, future_bound, seed, nested_risk),
+            start,
             _chosen_variant(variant, cut_selection),
             nested_risk,
             budget,
@@ -179,7 +186,11 @@ def _stopping_rules(
         return []
     if stop is None and time_limit is not None:
         # The time is there to be used, unless nothing is left to gain.
-        return [CertifiedGap(1e-6, first_check=_first_check(compiled)) if risk.is_neutral else BoundStalling(window=1000, tolerance=1e-9)]
+        return [
+            CertifiedGap(1e-6, first_check=_first_check(compiled))
+            if risk.is_neutral
+            else BoundStalling(window=1000, tolerance=1e-9)
+        ]
     if stop is None:
         # An exact gap has no sampling error, so there is no need to settle for less.
         late_tolerance = None if has_exact_gap(compiled) else 0.003
@@ -224,4 +235,9 @@ def _warn_of_trouble(training: Training, has_default_limits: bool) -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
 
-CLASS = PolicyClass(train_cuts, families={"cuts": Cuts}, makes_feasibility_cuts=True, load_kernels=lambda problem: load_kernels(problem._compiled))
+CLASS = PolicyClass(
+    train_cuts,
+    families={"cuts": Cuts},
+    makes_feasibility_cuts=True,
+    load_kernels=lambda problem: load_kernels(problem._compiled),
+)

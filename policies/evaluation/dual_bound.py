@@ -1,11 +1,13 @@
 """`dual_bound`: perfect foresight, with or without a penalty for it, as one differentiable JAX function."""
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from fitting.family import ValueFunction
@@ -87,6 +89,18 @@ def dual_bound(
     ...     bool(jax.grad(bound)(200.0) > 0)
     True
     """
+    return bound_within(math.inf, problem, paths, values, design, refinements)
+
+
+def bound_within(
+    seconds: float,
+    problem: BaseProblem,
+    paths: Paths,
+    values: ValueFunction | None = None,
+    design: Mapping[str, ArrayLike] | None = None,
+    refinements: int = 0,
+) -> jax.Array:
+    """`dual_bound`, or NaN for every path if solving them in hindsight takes over `seconds`."""
     require_x64()
     require_count("refinements", refinements, least=0)
     if not isinstance(paths, Paths):
@@ -103,7 +117,7 @@ def dual_bound(
     # The program is kept with the problem, so that it is compiled once for each shape and freed with it.
     if "dual_bound" not in compiled.programs:
         compiled.programs["dual_bound"] = jax.jit(functools.partial(_dual_bound, compiled), static_argnums=0)
-    arrays = lifted.nodes, lifted.outcomes, lifted.values, compiled.topology.weights(lifted)
+    arrays = lifted.nodes, lifted.outcomes, lifted.values, compiled.topology.weights(lifted), np.float64(seconds)
     return compiled.programs["dual_bound"](refinements, values, design_vector(problem, design), *arrays)
 
 
@@ -116,6 +130,7 @@ def _dual_bound(
     outcomes: jax.Array,
     observations: jax.Array,
     weights: jax.Array,
+    seconds: jax.Array,
 ) -> jax.Array:
     if values is None:
         charged = Penalty(jnp.zeros(len(nodes)), jnp.zeros((*nodes.shape, len(compiled.initial))))
@@ -124,7 +139,7 @@ def _dual_bound(
         charged = _refusing_derivatives(_penalty(compiled, refinements, *inputs, outcomes, weights), (values, design))
     else:
         charged = _penalty(compiled, 0, values, design, outcomes, weights)
-    costs = in_hindsight(compiled, nodes, weights, observations.astype(float), design, -charged.prices)
+    costs = in_hindsight(compiled, nodes, seconds, weights, observations.astype(float), design, -charged.prices)
     return compiled.definition.sign * (costs - charged.constant)
 
 

@@ -33,6 +33,8 @@ _TEMPERING = 0.4
 # On a cycle, residuals are extrapolated once the discount has fallen to this. That part is such a share of the gap, not
 # of the cost, so its own error is negligible, and it spares three steps in four.
 _TAIL_WEIGHT = 0.03
+# A pilot sample, which claims no confidence, only has to tell a gap that is far too large.
+_PILOT_TAIL_WEIGHT = 0.5
 # It also waits for this many cycles, so that the later half has forgotten the initial state.
 _LEAST_CYCLES = 8
 
@@ -78,7 +80,8 @@ def measure_gap(
         n_replications = min(n_paths, max(_REPLICATIONS, round(n_paths**0.5)))
         random = np.random.default_rng([Stream.GAP, seed, start])
         size = n_paths // n_replications
-        costs, plain = _run_replications(compiled, rule, n_replications, size, random, check)
+        tail_weight = _TAIL_WEIGHT if confidence > 0.5 else _PILOT_TAIL_WEIGHT
+        costs, plain = _run_replications(compiled, rule, n_replications, size, tail_weight, random, check)
         cost = Estimate.of(costs)
         count = size * n_replications
         margin = _margin(costs, confidence)
@@ -137,12 +140,15 @@ def _run_replications(
     rule: Rule,
     n_replications: int,
     size: int,
+    tail_weight: float,
     random: np.random.Generator,
     check: Callable[[], None],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each replication's estimate (n_replications,) of the expected cost; and that from the stages' costs alone."""
     graph = compiled.graph
-    step = BellmanStepper(compiled, rule, n_replications * size, check)
+    share = np.log(tail_weight) / np.log(topology.NEGLIGIBLE_DISCOUNT) if graph.is_cyclic else 1
+    step = BellmanStepper(compiled, rule, n_replications * size, int(share * graph.n_steps), check)
+    cycle_steps = graph.n_stages * compiled.steps_per_stage
     zeros = np.zeros(n_replications)
     members = _States(
         replication=np.arange(n_replications),
@@ -166,7 +172,7 @@ def _run_replications(
         goes_on = ~compiled.topology.is_leaf[reached.node] & (reached.weight > 0)
         if not goes_on.any():
             break
-        if graph.is_cyclic and (tail := _tail_of_cycle(history, graph.n_stages * compiled.steps_per_stage)) is not None:
+        if graph.is_cyclic and (tail := _tail_of_cycle(history, cycle_steps, tail_weight)) is not None:
             return totals + tail, plain_totals
         if not goes_on.all():
             reached = reached.at(np.flatnonzero(goes_on))
@@ -178,19 +184,19 @@ def _run_replications(
     return totals, plain_totals
 
 
-def _tail_of_cycle(history: list[np.ndarray], cycle_steps: int) -> np.ndarray | None:
+def _tail_of_cycle(history: list[np.ndarray], cycle_steps: int, tail_weight: float) -> np.ndarray | None:
     """(n_replications,) the residuals of all later steps, once those weigh little; None until then.
 
     Whole cycles' weighted residuals then fall geometrically with the discount, as the states have long been mixing. So
     those of the later half of the steps are continued as a geometric series.
     """
     n_cycles, rest = divmod(len(history), cycle_steps)
-    if rest or n_cycles < _LEAST_CYCLES or history[-1][1].max() > _TAIL_WEIGHT:
+    if rest or n_cycles < _LEAST_CYCLES or history[-1][1].max() > tail_weight:
         return None
     length = n_cycles // 2 * cycle_steps
     later = np.array(history[-length:])
     factor = later[-1, 1].sum() / history[-length - 1][1].sum()
-    return later[:, 0].sum(axis=0) * factor / (1 - factor) if factor < 0.5 else None
+    return later[:, 0].sum(axis=0) * factor / (1 - factor) if factor < 0.9 else None
 
 
 def _successors(step: BellmanStepper, members: _States) -> tuple[np.ndarray, _States]:

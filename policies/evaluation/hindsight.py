@@ -16,6 +16,7 @@ from markov.graphs.paths import ENDED
 from policies.problem.compiled import Compiled
 from policies.stage.derivative.first_order import first_order_only
 from policies.stage.in_numpy import solve_all
+from policies.stage.program import clock
 from policies.stage.program.chain import chained
 from policies.stage.program.scaled import Program
 from policies.stage.program.structure import Part, Terms
@@ -97,12 +98,17 @@ def _on_host(
 
 def _call(compiled: Compiled, needs_gradient: bool, *arrays: jax.Array) -> list[jax.Array]:
     """`_on_host` from JAX. All arrays cross as one."""
-    nodes, _, values, design, prices = arrays
+    nodes, _, _, values, design, prices = arrays
     inward = [(array.shape, np.int64 if array is nodes else float) for array in arrays]
     shapes = [(len(nodes),), values.shape, (len(nodes), len(design)), prices.shape][: 4 if needs_gradient else 1]
 
     def on_host(flat: np.ndarray) -> tuple[np.ndarray, ...]:
-        return _on_host(compiled, needs_gradient, *unpacked(flat, inward))
+        path_nodes, seconds, *rest = unpacked(flat, inward)
+        try:
+            with clock.ending_after(float(seconds)):
+                return _on_host(compiled, needs_gradient, path_nodes, *rest)
+        except clock.OutOfTime:
+            return tuple(np.full(shape, np.nan) for shape in shapes)
 
     flat = jnp.concatenate([array.ravel().astype(float) for array in arrays if array.size])
     size = sum(int(np.prod(shape)) for shape in shapes)
@@ -110,12 +116,15 @@ def _call(compiled: Compiled, needs_gradient: bool, *arrays: jax.Array) -> list[
     return unpacked(found, [(shape, float) for shape in shapes])
 
 
-def _least_costs(compiled: Compiled, nodes: Any, weights: Any, values: Any, design: Any, prices: Any) -> jax.Array:
-    return _call(compiled, False, nodes, weights, values, design, prices)[0]
+def _least_costs(compiled: Compiled, *arrays: Any) -> jax.Array:
+    return _call(compiled, False, *arrays)[0]
 
 
 in_hindsight: Callable[..., jax.Array] = jax.custom_jvp(_least_costs, nondiff_argnums=(0,))
-"""`(compiled, nodes, weights, values, design, prices)` gives each path's least cost (n_paths,), or NaN if it has none.
+"""`(compiled, nodes, seconds, weights, values, design, prices)` gives each path's least cost (n_paths,).
+
+It is NaN for a path that has none, and for all once the solvers have taken `seconds`. An exception cannot pass through
+JAX.
 
 `nodes` and the discount `weights` are (n_paths, n_steps), and `values` are the observations. `prices`
 (n_paths, n_steps, n_states) are charged on the incoming states.
@@ -128,6 +137,6 @@ def _by_envelope_theorem(compiled: Compiled, primals: tuple, tangents: tuple) ->
     require_derivatives(compiled.program)
     gate = first_order_only(primals)
     costs, in_values, in_design, in_prices = _call(compiled, True, *jax.lax.stop_gradient(primals))
-    d_values, d_design, d_prices = tangents[2:]
+    d_values, d_design, d_prices = tangents[3:]
     change = (in_values * d_values).sum(axis=(1, 2)) + in_design @ d_design + (in_prices * d_prices).sum(axis=(1, 2))
     return gate * costs, gate * change

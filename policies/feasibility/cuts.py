@@ -80,12 +80,16 @@ class FeasibilityCutPool:
 
     def compiled(self) -> Compiled:
         """The problem with all the cuts so far."""
-        return Compiled(self.plain.original, None, self.feasibility_cuts, plain=self.plain) if self._cuts else self.plain
+        return (
+            Compiled(self.plain.original, None, self.feasibility_cuts, plain=self.plain) if self._cuts else self.plain
+        )
 
     def solve(self, subproblems: Subproblems, values: Planes, members: np.ndarray) -> list[tuple[np.ndarray, Solution]]:
         """Groups of rows and their solutions, subject to the cuts and at no cost but `members` (n,) of `values`."""
         # A node with cuts has a program to itself. The others share that of their structure, under a negative key.
-        keys = np.where([node in self._cuts for node in subproblems.node.tolist()], subproblems.node, -1 - subproblems.structure)
+        keys = np.where(
+            [node in self._cuts for node in subproblems.node.tolist()], subproblems.node, -1 - subproblems.structure
+        )
         found = []
         for key in np.unique(keys):
             rows = np.flatnonzero(keys == key)

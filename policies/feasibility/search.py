@@ -6,7 +6,7 @@ The cut itself is derived in `policies.feasibility.cuts`.
 import contextlib
 import math
 import warnings
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -42,6 +42,13 @@ _TURN_PROBABILITY = 0.25
 _SPARE_FACETS = 8
 # Under a time limit, the search may take this share of what is left.
 _TIME_SHARE = 1 / 3
+
+
+class _Effort(NamedTuple):
+    """A search gives up once a node has more cuts than this, or once it still finds some after so many rounds."""
+
+    cuts_at_a_node: float = math.inf
+    rounds: float = math.inf
 
 
 class _TooManyCuts(Exception):
@@ -147,75 +154,84 @@ def _outcomes_to_check(compiled: Compiled, node: int, most: int, random: np.rand
     return outcomes[np.sort(np.argsort(random.random(len(outcomes)) - is_extreme)[:most])]
 
 
-def _search_until_clean(pool: FeasibilityCutPool, random: np.random.Generator) -> None:
+def _search_until_clean(pool: FeasibilityCutPool, random: np.random.Generator, patience: float = math.inf) -> None:
+    """It gives up if a round still finds cuts after `patience` of them."""
     n_clean = 0
     for count in range(_MOST_ROUNDS):
         report("feasibility cuts", count, _MOST_ROUNDS)
         n_new_cuts = _search_round(pool, _ROUND_SECONDS, random)
+        if n_new_cuts and count >= patience:
+            raise _TooManyCuts
         n_clean = 0 if n_new_cuts else n_clean + 1
         if n_clean == _CLEAN_ROUNDS:
             break
 
 
-def _search(problem: BaseProblem, covers_bounds: bool, allowed_at_a_node: float) -> tuple[Compiled, bool]:
+def _search(compiled: Compiled, covers_bounds: bool, effort: _Effort) -> tuple[Compiled, bool]:
     """The problem with the cuts that were found, and whether the search had the time to end."""
-    compiled = problem._compiled
-    pool, random = FeasibilityCutPool(compiled, covers_bounds, allowed_at_a_node), np.random.default_rng(0)
+    pool, random = FeasibilityCutPool(compiled, covers_bounds, effort.cuts_at_a_node), np.random.default_rng(0)
     has_ended = False
     with contextlib.suppress(clock.OutOfTime), clock.ending_after(_TIME_SHARE * clock.seconds_left()):
         if _search_round(pool, _FIRST_ROUND_SECONDS, random):
-            _search_until_clean(pool, random)
+            _search_until_clean(pool, random, effort.rounds)
         has_ended = True
     return pool.compiled(), has_ended
 
 
-def _searched(problem: BaseProblem, allowed_at_a_node: float) -> tuple[Compiled, bool]:
+def _search_distributions(compiled: Compiled, effort: _Effort) -> tuple[Compiled, bool]:
     """`_search` for every draw of the bounded distributions; or if no policy can meet those, for the outcomes."""
-    if not any(np.isfinite(distribution.bounds).any() for distribution, _, _ in problem.graph.laws):
-        return _search(problem, False, allowed_at_a_node)
+    if not any(np.isfinite(distribution.bounds).any() for distribution, _, _ in compiled.original.graph.laws):
+        return _search(compiled, False, effort)
     try:
-        return _search(problem, True, allowed_at_a_node)
+        return _search(compiled, True, effort)
     except StageError as error:
-        found = _search(problem, False, allowed_at_a_node)
-        warnings.warn(f"a simulation may fail on a rare draw, since at the distributions' bounds {error}", stacklevel=4)
+        found = _search(compiled, False, effort)
+        warnings.warn(f"a simulation may fail on a rare draw, since at the distributions' bounds {error}", stacklevel=5)
         return found
 
 
-def with_feasibility_cuts(problem: Kind, is_needed: bool = False, allowed_at_a_node: float = math.inf) -> Kind:
+def _searched(problem: Kind, effort: _Effort) -> Kind:
+    """`problem` after a search of this `effort`, which is made only once; or as it is, if the search gave up."""
+    compiled = problem._compiled
+    known = compiled.after_feasibility_search
+    if compiled.feasibility_cuts or known.get(_Effort()) is compiled:
+        return problem
+    found = known.get(effort)
+    if found is None:
+        try:
+            found, has_ended = _search_distributions(compiled, effort)
+        except _TooManyCuts:
+            found = known[effort] = compiled
+        else:
+            if has_ended:
+                # A search that ends within its effort has found all that one without a limit would.
+                known[effort] = known[_Effort()] = found
+    return problem if found is compiled else holding(type(problem), found)
+
+
+def with_feasibility_cuts(problem: Kind, is_needed: bool = False) -> Kind:
     """`problem`, with feasibility cuts if a first round finds that it needs any. They depend on the problem alone.
 
     Where no policy is feasible that is an error if one `is_needed`; otherwise some paths may still be followed.
     """
-    compiled = problem._compiled
-    found = compiled.after_feasibility_search
-    if found is None:
-        try:
-            found, has_ended = _searched(problem, allowed_at_a_node)
-        except StageError as error:
-            if is_needed:
-                raise
-            warnings.warn(str(error), stacklevel=3)
-            return problem
-        if has_ended:
-            compiled.after_feasibility_search = found
-    if found is compiled:
-        return problem
-    return holding(type(problem), found)
-
-
-def with_few_feasibility_cuts(problem: Kind) -> Kind:
-    """`with_feasibility_cuts` if a few close the search, and otherwise `problem` as it is.
-
-    A closed search protects the policy in states that its training never reached, at little cost. Either way the result
-    does not depend on whether a full search has been made before.
-    """
-    compiled = problem._compiled
-    allowed = 2 * len(compiled.initial) + _SPARE_FACETS
     try:
-        searched = with_feasibility_cuts(problem, True, allowed)
-    except _TooManyCuts:
+        return _searched(problem, _Effort())
+    except StageError as error:
+        if is_needed:
+            raise
+        warnings.warn(str(error), stacklevel=3)
         return problem
-    return searched if max(map(len, searched._compiled.feasibility_cuts.values()), default=0) <= allowed else problem
+
+
+def with_few_feasibility_cuts(problem: Kind, visits_whole_tree: bool) -> Kind:
+    """`with_feasibility_cuts` if a few cuts end the search, and otherwise `problem` as it is.
+
+    A search that ends protects the policy in states that its training never reached. If training `visits_whole_tree`,
+    it will find every cut that its policy needs, so still less effort is worth while.
+    """
+    if visits_whole_tree:
+        return _searched(problem, _Effort(_SPARE_FACETS, _CLEAN_ROUNDS))
+    return _searched(problem, _Effort(_SPARE_FACETS + 2 * len(problem._compiled.initial)))
 
 
 def cut_off_infeasible(problem: Kind, subproblems: Subproblems, searches: bool) -> Kind | None:

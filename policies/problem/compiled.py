@@ -46,7 +46,7 @@ class Compiled:
     feasibility_cuts, origin
         The feasibility cuts; and (n_structures,) what each structure was before it got any.
     after_feasibility_search
-        The same problem with the feasibility cuts that it needs; None until those have been sought.
+        By the effort of each search so far, the same problem with the feasibility cuts that it found.
     """
 
     def __init__(
@@ -71,13 +71,13 @@ class Compiled:
             digits = choose_digits(
                 original, lower[: original.graph.n_nodes].min(axis=0), upper[: original.graph.n_nodes].max(axis=0)
             )
-        self.digits = Digits() if digits is None else digits
+        self.digits: Digits = Digits() if digits is None else digits
         if self.digits.axes.size:
             widened = with_digits(widened, self.digits)
         if not widened.states:
             widened = here_and_now.with_idle_state(widened)
         self.feasibility_cuts = dict(feasibility_cuts or {})
-        self.after_feasibility_search = self if feasibility_cuts else None
+        self.after_feasibility_search: dict[tuple, Compiled] = {}
         self.definition, self.origin = add_feasibility_cuts(widened, self.feasibility_cuts)
         self.graph = self.definition.graph
         self.initial = self.definition.initial

@@ -1,5 +1,7 @@
 """Explanations of stages that have no solution."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
@@ -8,6 +10,7 @@ from markov.public import public
 from policies.problem.compiled import Compiled
 from policies.problem.definition import StageModel, all_entry_names, entry_names
 from policies.stage.backends.library.highs import new_highs, verdict
+from policies.stage.program.clock import without_deadline
 from policies.stage.program.cones import with_restated_cones
 from policies.stage.program.scaled import Program
 from policies.stage.program.structure import Part
@@ -36,6 +39,18 @@ class StageError(InputError):
 
     # The infeasible subproblems, if that is the trouble, from which feasibility cuts may be made.
     _infeasible: Subproblems | None = None
+    # Gives the rest of the message. That takes a solve, which is wasted on an error that leads to a feasibility cut.
+    _explain: Callable[[], str] | None = None
+
+    def __str__(self) -> str:
+        if self._explain is not None:
+            with without_deadline():
+                self.args = (f"{self.args[0]} {self._explain()}",)
+            self._explain = None
+        return super().__str__()
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return type(self), (str(self),)
 
 
 def require_solved(compiled: Compiled, subproblems: Subproblems, status: np.ndarray) -> None:
@@ -52,8 +67,9 @@ def require_solved(compiled: Compiled, subproblems: Subproblems, status: np.ndar
             advice += ", and keep what is under a root, a power or a logarithm above zero, as in `log(0.001 + x)`"
         raise StageError(f"no solver could certify the stage {place}; {advice}")
     if status[index] == Status.INFEASIBLE:
-        error = StageError(
-            f"the stage is infeasible {place}. These constraints conflict: {conflict(compiled, subproblem)}. "
+        error = StageError(f"the stage is infeasible {place}.")
+        error._explain = lambda: (
+            f"These constraints conflict: {conflict(compiled, subproblem)}. "
             f"For states and outcomes that training did not foresee, {SLACK_ADVICE}"
         )
         error._infeasible = select(subproblems, status == Status.INFEASIBLE)

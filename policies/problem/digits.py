@@ -69,7 +69,9 @@ def with_digits(definition: Definition, digits: Digits) -> Definition:
         for row, axis in enumerate(np.unique(digits.axes).tolist(), moved.n_rows):
             is_its = digits.axes == axis
             remainder = -1 if axis in moved.integers else n_columns
-            expansions.append(Expansion(axis, digits.lowest[is_its][0], tuple(digit_columns[is_its].tolist()), remainder))
+            expansions.append(
+                Expansion(axis, digits.lowest[is_its][0], tuple(digit_columns[is_its].tolist()), remainder)
+            )
             if remainder >= 0:
                 n_columns += 1
                 terms += [Terms.of(Part.MATRIX, -1.0, row, remainder), Terms.of(Part.LOWER, 0.0, 0, remainder)]

@@ -13,10 +13,9 @@ into a batch, whose passes follow many paths at once; steps 3 and 4 then come on
 descendants, as its Markov states do, form a node group: each child is solved once, and gives a cut to all of them.
 Everything here is a minimisation.
 
-Three things happen around this loop. Feasibility cuts are already rows of the subproblems: `policies/feasibility` makes
-them beforehand, and if a pass still meets an infeasible subproblem, `adp.train` adds more and starts again. The first
-cut of each node is a constant, from `initial_bound.py`. Time limits, checkpoints and progress bars are in
-`training.py`.
+Three things happen around this loop. Feasibility cuts are rows of the subproblems: when a pass meets an infeasible one,
+`restarts.py` adds more, and the loop goes on. The first cut of each node comes from `starting.py`. Time limits,
+checkpoints and progress bars are in `training.py`.
 """
 
 from collections.abc import Callable, Iterator, Sequence

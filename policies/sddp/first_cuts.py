@@ -88,7 +88,9 @@ class _Passes:
         for index in reversed(range(len(self.groups))):
             outcomes = self.groups[index].outcomes
             outcomes = outcomes[np.argsort(~self.is_unbounded[outcomes], kind="stable")]
-            following, firsts = np.unique(compiled.node_groups.group[compiled.topology.owners[outcomes]], return_index=True)
+            following, firsts = np.unique(
+                compiled.node_groups.group[compiled.topology.owners[outcomes]], return_index=True
+            )
             if following[-1] < 0:
                 continue
             outcomes, following = outcomes[firsts[following >= 0]], following[following >= 0]
@@ -108,7 +110,9 @@ class _Passes:
         costless = dataclasses.replace(self.program.structures[index].without_costs(), integers=())
         program = self.program.alone(index, costless, np.empty(0), np.empty(0))
         zero = Cuts.stack([Cuts.zero(program.n_states)])
-        solution = solve_all(program, zero, subproblem._replace(structure=0 * subproblem.node, node=0 * subproblem.node))
+        solution = solve_all(
+            program, zero, subproblem._replace(structure=0 * subproblem.node, node=0 * subproblem.node)
+        )
         require_solved(self.compiled, subproblem, solution.status)
         return solution.state[0]
 
@@ -128,7 +132,7 @@ class _Passes:
             if is_unbounded.any():
                 continue
             if index == len(self.groups) - 1:
-                return not self.is_unbounded.any() and self.has_cut[:-1].all()
+                return bool(self.has_cut[:-1].all() and not self.is_unbounded.any())
             weights, penalties = self.risk.adjust(group, solution.value)
             cuts = weights @ np.column_stack([solution.value, solution.gradient])
             cuts[:, 0] -= penalties

@@ -21,6 +21,8 @@ _CHECK_SHARE = 1 / 8
 _FREE_SECONDS = 0.3
 # With fewer paths than the first, a confidence limit is too wide to certify; beyond the second it narrows slowly.
 _LEAST_CHECK_PATHS, _MOST_PATHS = 40, 200
+# A path round a cycle meets each stage many times, so fewer tell as much.
+_LEAST_CHECK_PATHS_ON_CYCLE = 20
 # The last estimate only informs, so it takes a tenth of training's work, and this many paths at least.
 _FINAL_SHARE, _LEAST_FINAL_PATHS = 0.1, 10
 # A solve of the gap also breaks its ties, which makes it this much slower than one of the backward pass.
@@ -70,7 +72,8 @@ class GapChecks:
     def affordable_paths(self) -> int:
         """For a full check by a stopping rule."""
         n_paths = max(_CHECK_SHARE * self._work_in_paths(), _FREE_SECONDS / self.effort.path_seconds)
-        return int(min(max(n_paths, _LEAST_CHECK_PATHS), _MOST_PATHS))
+        least = _LEAST_CHECK_PATHS_ON_CYCLE if self.run.graph.is_cyclic else _LEAST_CHECK_PATHS
+        return int(min(max(n_paths, least), _MOST_PATHS))
 
     def final(self, n_paths: int | None) -> Gap:
         """The gap that certified the stop, at the confidence that holds over all the checks; or else a fresh one."""

@@ -130,7 +130,9 @@ def _with_free_state(program: Program, index: int, is_bounded: np.ndarray) -> Pr
     moved = structure.moved(places, n_states, structure.n_columns + n_states)
     sides = np.flatnonzero(is_bounded)
     bounds = Terms.of(Part.LOWER, np.ones(len(sides)), 0, structure.n_columns + sides % n_states)
-    bounds = bounds._replace(part=np.where(sides < n_states, Part.LOWER, Part.UPPER), source=program.n_parameters + sides)
+    bounds = bounds._replace(
+        part=np.where(sides < n_states, Part.LOWER, Part.UPPER), source=program.n_parameters + sides
+    )
     free = dataclasses.replace(moved.extended(bounds), integers=())
     return program.alone(index, free, np.empty(0), program.state_scale, np.tile(program.state_scale, 2))
 
@@ -166,7 +168,7 @@ def _reachable_box(compiled: Compiled) -> Box:
         for node in children[~topology.is_leaf[children]]:
             data = _outcome_data(compiled, np.arange(*graph.first_outcome[node : node + 2]), incoming)
             for bounds, direction in zip(box, (1, -1)):
-                for axis in np.flatnonzero(np.isinf(bounds[node])):
+                for axis in np.flatnonzero(np.isinf(bounds[node])).tolist():
                     least = _least_along(compiled.program, compiled.structure[node], data, axis, direction)
                     bounds[node, axis] = direction * least * compiled.program.state_scale[axis]
     return box

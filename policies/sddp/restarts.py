@@ -1,8 +1,8 @@
 """Feasibility cuts on demand, as in the L-shaped method (Van Slyke and Wets, 1969).
 
-When a pass or a check of the gap meets infeasible subproblems, their parents get feasibility cuts. Those are rows of the
-stage program, so the program is compiled anew. The cuts on the cost-to-go stay valid, and the loop goes on from them,
-with the same paths as before.
+When a pass or a check of the gap meets infeasible subproblems, their parents get feasibility cuts. Those are rows of
+the stage program, so the program is compiled anew. The cuts on the cost-to-go stay valid, and the loop goes on from
+them, with the same paths as before.
 """
 
 import dataclasses
@@ -32,7 +32,9 @@ def with_feasibility_cuts_on_demand(attempt: Attempt, problem: BaseProblem, star
                 return attempt(problem, start, trainers.append)
             except StageError as error:
                 start = trainers[0].policy("time_limit") if trainers else start
-                restricted = None if error._infeasible is None else cut_off_infeasible(problem, error._infeasible, False)
+                restricted = (
+                    None if error._infeasible is None else cut_off_infeasible(problem, error._infeasible, False)
+                )
                 if restricted is None:
                     raise
             problem = restricted

@@ -29,12 +29,12 @@ from policies.sddp.stopping import Progress, StoppingRule
 from policies.sddp.strategies import trial_states
 from policies.sddp.strategies.schedule import Batch
 from policies.sddp.variant import Variant
-from policies.stage.solve import choose_backend
+from policies.stage.program import clock
 from policies.stage.program.clock import OutOfTime
+from policies.stage.solve import choose_backend
 from policies.work.budget import Budget
 from policies.work.cluster import Workers
 from policies.work.progress import milestone
-from policies.stage.program import clock
 from policies.work.record import described
 
 DEFAULT_SECONDS = 240.0

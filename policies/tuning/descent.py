@@ -18,13 +18,13 @@ from policies.problem.base import BaseProblem
 from policies.problem.compiled import Compiled
 from policies.problem.diagnosis import StageError
 from policies.rule import Rule
+from policies.stage.program.clock import OutOfTime
 from policies.stage.program.scaled import Program
 from policies.stage.solve import require_derivatives
 from policies.stage.subproblems.threads import thread_map
 from policies.value_iteration.acceptance import is_better
 from policies.value_iteration.effort import DEFAULT_SECONDS
 from policies.walk import total_costs
-from policies.stage.program.clock import OutOfTime
 from policies.work.budget import Budget
 from policies.work.progress import milestone
 from policies.work.record import Training

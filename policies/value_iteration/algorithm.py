@@ -95,13 +95,15 @@ def forward_pass(run: Run, policy: Rule, is_fitted: bool) -> np.ndarray | None:
     costs = np.zeros(len(run.validation_paths))
     is_complete = True
     watch = run.region.require_near_samples if is_fitted else None
+    # A myopic policy uses up its states, and a root or a logarithm is then slow to solve and has no slope.
+    move = np.asarray if is_fitted else run.compiled.away_from_bounds
     try:
-        for step in walk(run.compiled, policy, run.validation_paths, watch):
+        for step in walk(run.compiled, policy, run.validation_paths, watch, move):
             run.bellman.interrupt()
             costs[step.rows] += step.weights * step.solution.cost
             groups = run.compiled.node_groups.group[step.subproblems.node]
             for group in np.unique(groups[groups >= 0]).tolist():
-                visits.setdefault(group, []).append(step.solution.state[groups == group])
+                visits.setdefault(group, []).append(move(step.solution.state[groups == group]))
     except StageError:
         is_complete = False
     run.region.add_visits({group: np.vstack(states) for group, states in visits.items()})

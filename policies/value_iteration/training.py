@@ -18,6 +18,7 @@ from policies.greedy import as_stack, tie_breaking_values
 from policies.policy import BasePolicy
 from policies.problem.base import BaseProblem
 from policies.rule import Greedy
+from policies.stage.program.clock import OutOfTime
 from policies.stage.program.scaled import Program
 from policies.stage.solve import choose_backend
 from policies.value_iteration.acceptance import Fit
@@ -27,7 +28,6 @@ from policies.value_iteration.effort import Effort
 from policies.value_iteration.region import Region
 from policies.value_iteration.run import Run
 from policies.value_iteration.variant import Variant, chosen_sampling, chosen_variant
-from policies.stage.program.clock import OutOfTime
 from policies.work.budget import Budget
 from policies.work.progress import milestone
 from policies.work.record import Training, described

@@ -69,7 +69,9 @@ class IntegerCuts:
 
     def has_stalled(self, cut_values: np.ndarray, present_values: np.ndarray) -> bool:
         """Whether the relaxation's cuts add too little at the trial state to any parent's present cost-to-go."""
-        return not (cut_values - present_values > _STALLED * np.abs(cut_values) + _TIGHT * self.program.scales.cost).any()
+        return not (
+            cut_values - present_values > _STALLED * np.abs(cut_values) + _TIGHT * self.program.scales.cost
+        ).any()
 
     def solve(self, table: CutTable, subproblems: Subproblems, is_first_stage: bool) -> ScaledSolutions:
         """Solutions whose value less its duality gap, with the incoming state's reduced costs, is a valid cut.
@@ -94,7 +96,7 @@ class IntegerCuts:
             key = np.hstack([*subproblem, cost_to_go.intercepts.sum(), len(cost_to_go.intercepts)]).tobytes()
             if key not in self._searched:
                 prices = solutions.reduced[row, program.incoming].copy()
-                if self._can_lift and len(program.structures[subproblem.structure].integers) > _MOST_SEARCHED:
+                if self._should_lift(subproblem):
                     self._searched[key] = self._lifted(subproblem.state, values[row], prices, targets[row])
                 else:
                     self._searched[key] = self._search(subproblem, cost_to_go, values[row], prices, targets[row])
@@ -105,6 +107,14 @@ class IntegerCuts:
             self._searched = {}
         thread_map(strengthen, np.flatnonzero(targets - values > _TIGHT * (1 + np.abs(targets))).tolist())
         return solutions._replace(status=np.maximum(solutions.status, exact.status))
+
+    def _should_lift(self, subproblem: Subproblems) -> bool:
+        """A state from a warm start may be fractional, or not match its digits, and then a lifted cut is not valid."""
+        state, digits = subproblem.state, self.compiled.digits
+        is_exact = np.allclose(state, state.round(), rtol=0, atol=1e-9)
+        is_exact = is_exact and np.array_equal(digits.of(state), state[len(state) - len(digits.axes) :].round())
+        is_large = len(self.program.structures[subproblem.structure].integers) > _MOST_SEARCHED
+        return bool(self._can_lift and is_large and is_exact and np.isin(state[self._is_binary].round(), (0, 1)).all())
 
     def _lifted(self, state: np.ndarray, value: float, prices: np.ndarray, target: float) -> tuple[float, np.ndarray]:
         """The relaxation's cut plus `(target - value) * (1 - d)`, where d counts the binaries that differ from `state`.

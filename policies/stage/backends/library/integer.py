@@ -89,7 +89,8 @@ class IntegerModel:
 def set_digits(
     program: Program, structure: int, table: CutTable, nodes: np.ndarray, solutions: ScaledSolutions, rows: np.ndarray
 ) -> None:
-    """In the relaxation's `solutions` at `rows`, replace fractional digits by those of the state, if that costs nothing.
+    """In the relaxation's `solutions` at `rows`, replace fractional digits by those of the state, if that costs
+    nothing.
 
     The relaxation has no reason to choose whole digits, and that alone would send it to branch and bound.
     """
