@@ -12,6 +12,7 @@ from ._learning import PCAStates as PCAStates
 from ._learning import SlowIndexStates as SlowIndexStates
 from ._learning import WeightedStates as WeightedStates
 from ._learning import cluster_paths as cluster_paths
+from ._lower import Additive as Additive
 from ._lower import AVaR as AVaR
 from ._lower import BoundStalling as BoundStalling
 from ._lower import CertifiedGap as CertifiedGap

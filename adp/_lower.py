@@ -1,6 +1,7 @@
 """The public names of the lower packages, gathered here because a lazy stub may import only from its own."""
 
 # ruff: noqa: F401
+from fitting.additive import Additive
 from fitting.family import Samples, ValueFunction
 from fitting.grid import Grid
 from fitting.planes import Cuts, Planes

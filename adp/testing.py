@@ -21,6 +21,7 @@ from adp.model.problem import Problem
 from adp.model.stage import Stage, State
 from adp.training.policy import greedy, load_policy
 from adp.training.train import train
+from fitting.additive import Additive
 from fitting.family import Samples, ValueFunction
 from fitting.planes import Planes
 from markov.graphs.builders import independent
@@ -95,7 +96,7 @@ def check_declarations(zero: ValueFunction) -> None:
     excess = _at(member, _probes()) - _bowl(_probes()).values
     _require(not zero.is_lower_bound or excess.max() < 1e-6, "is_lower_bound is set, but a fit is above the function")
     _require(not zero.is_upper_bound or excess.min() > -1e-6, "is_upper_bound is set, but a fit is below the function")
-    if not isinstance(zero, Planes):
+    if not isinstance(zero, Planes | Additive):
         hessians = _at(jax.hessian(member), _probes()) * np.outer(_SIZES, _SIZES)
         _require(np.isfinite(hessians).all(), "a fit is not twice differentiable")
         _require(not zero.is_quadratic or np.allclose(hessians, hessians[0]), "is_quadratic is set, but it is not")

@@ -42,7 +42,7 @@ policies/problem
 policies/stage
 policies/stage/backends
 policies/stage/derivative policies/stage/backends/library
-policies/stage/backends/reduced_gradient
+policies/stage/backends/reduced_gradient policies/stage/backends/sparse
 policies/stage/backends/simplex policies/stage/backends/interior
 policies/stage/subproblems
 policies/stage/program

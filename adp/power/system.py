@@ -263,7 +263,7 @@ def build_problem(
             dict.fromkeys([*(note for fit in fits.values() for note in fit.notes), *shared.notes, *system.notes])
         ),
         history=next(iter(fits.values())).history if len(fits) == 1 else None,
-        settings=system.settings,
+        settings=_with_energy_directions(system.settings, shared),
         dates=horizon.dates if horizon.block_hours.sum(axis=1).min() * 60 >= 1 else None,
     )
     if system.origin and not system.origin.endswith(".toml"):
@@ -271,6 +271,20 @@ def build_problem(
         shared.corrections["more of a PyPSA network is modelled"] = ("states", "data", "design quantities", "stages")
     problem._definition.corrections.update(shared.corrections)
     return problem
+
+
+def _with_energy_directions(settings: dict[str, dict[str, Any]], shared: Shared) -> dict[str, dict[str, Any]]:
+    """`settings`, with the energy stored in each area and in all as the directions of the class "additive"."""
+    by_area = [weights for weights in shared.stored_energy.values() if np.count_nonzero(weights) > 1]
+    total = sum(shared.stored_energy.values())
+    if np.count_nonzero(total) < 2:
+        return settings
+    sums = by_area if len(shared.stored_energy) == 1 else [*by_area, total]
+    parts = [
+        np.array(sums) if name == "storage_hm3" else np.zeros((len(sums), state.initial.size))
+        for name, state in shared.states.items()
+    ]
+    return settings | {"additive": {"directions": np.hstack(parts).tolist()} | settings.get("additive", {})}
 
 
 def _repeating(graph: Graph, horizon: Horizon, fits: dict[str, Fitted]) -> Graph:

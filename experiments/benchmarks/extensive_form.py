@@ -23,6 +23,9 @@ def _core(path: Path) -> highspy.HighsLp:
     """HiGHS wants the ending .mps, and headings that begin their lines."""
     lines = path.read_text().splitlines()
     indent = len(lines[0]) - len(lines[0].lstrip())
+    lines = [
+        "RHS".rjust(3 + indent) if line.split()[:1] == ["RHS"] and len(line.split()) < 3 else line for line in lines
+    ]
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     with tempfile.TemporaryDirectory() as folder:

@@ -84,7 +84,7 @@ def train_cuts(
         A value that the objective of the remaining stages can never beat. It is used only if none can be derived.
     gap_paths : int, optional
         The paths of the last estimate of the gap; 0 skips it.
-    backend : {"auto", "simplex", "highs"}
+    backend : {"auto", "simplex", "sparse", "highs"}
         The solver of the subproblems.
     checkpoint, checkpoint_seconds : path, optional, and float, default 10
         A file to which the policy is saved, and how often.

@@ -141,7 +141,7 @@ class DecisionRule:
         """None if a here-and-now decision is left open, since choosing it takes a program for each node."""
         if self.steering.needs_hedging.any():
             return None
-        return TracedRule(self._decider, self.weights, linear_backend(self.steering.elastic) == "highs")
+        return TracedRule(self._decider, self.weights, linear_backend(self.steering.elastic) != "simplex")
 
     @functools.cached_property
     def _decider(self) -> "_RuleDecider":

@@ -20,6 +20,7 @@ CLASSES = {
     "cuts": "policies.classes.cuts",
     "quadratic": "policies.classes.quadratic",
     "neural": "policies.classes.neural",
+    "additive": "policies.classes.additive",
     "tuned": "policies.classes.tuned",
     "grid": "policies.classes.grid",
     "lookahead": "policies.classes.lookahead",

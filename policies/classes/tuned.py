@@ -43,7 +43,7 @@ def train_tuned(
     policy = starting_policy(compiled.program, train, start, budget)
     values = as_stack(compiled, policy)
     if type(values).unconstrained is ValueFunction.unconstrained:
-        raise InputError(f"the policy {policy.name!r} cannot be tuned; start from 'quadratic' or 'neural'")
+        raise InputError(f"the policy {policy.name!r} cannot be tuned; start from 'quadratic', 'neural' or 'additive'")
     # Adam moves every weight alike, so their joint effect grows with the states that they sum over.
     rate = min(0.02, 0.1 / compiled.program.n_states) if learning_rate is None else learning_rate
     effort = Effort(iterations, batch_paths, validation_paths, rate, sharing)

@@ -85,7 +85,7 @@ def traced_rule(rule: Rule) -> TracedRule | None:
     is_all_in_simplex = decider.backend == "simplex" and (
         isinstance(rule.values, Planes) or has_closed_form(rule.values)
     )
-    return TracedRule(decider, rule.values, decider.backend == "highs", is_all_in_simplex)
+    return TracedRule(decider, rule.values, decider.backend in ("highs", "sparse"), is_all_in_simplex)
 
 
 def on_device(members: Any) -> Any:

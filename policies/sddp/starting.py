@@ -12,11 +12,11 @@ from policies.policy import BasePolicy, on_problem
 from policies.problem.base import BaseProblem
 from policies.problem.compiled import Compiled
 from policies.problem.diagnosis import StageError
+from policies.problem.least_costs import constant_bounds
 from policies.problem.signature import require_same
 from policies.rule import Greedy
 from policies.sddp.algorithm import backward_pass
 from policies.sddp.first_cuts import first_cuts
-from policies.sddp.initial_bound import constant_bounds
 from policies.sddp.outcomes.tangents import TrialStates
 from policies.sddp.run import Run
 from policies.work.record import Training

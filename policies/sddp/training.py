@@ -72,7 +72,7 @@ class Trainer:
         compiled = start.problem._compiled
         chosen_backend = choose_backend(compiled.program, start.values, backend)
         if chosen_backend == "interior":
-            raise InputError("cuts are trained with the back end 'simplex' or 'highs', not 'interior'")
+            raise InputError("cuts are trained with the back end 'simplex', 'sparse' or 'highs', not 'interior'")
         workers = None if client is None else Workers(client, compiled.program)
         solver = OutcomeSolver(compiled, CutPool(start.values, start._trials), chosen_backend, workers, integer_cuts)
         log = Log(start.training, compiled.definition.sign, compiled.graph.is_cyclic)

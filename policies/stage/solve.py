@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from fitting.additive import Additive
 from fitting.family import ValueFunction
 from fitting.planes import Planes
 from markov.errors import InputError, unknown
@@ -121,6 +122,8 @@ def _default_backend(program: Program, value: ValueFunction, smoothing: float) -
         return "highs"
     if isinstance(value, Planes):
         return linear.linear_backend(program)
+    if isinstance(value, Additive):
+        return "highs" if linear.linear_backend(program) == "highs" else "sparse"
     if program.is_linear:
         return "simplex" if program.n_rows <= SMOOTH_SIMPLEX_ROWS else "highs"
     return "interior" if program.n_rows + 2 * program.n_states <= INTERIOR_SIZE else "highs"
@@ -159,7 +162,7 @@ def solve(
         Which of the program's stage models applies, from `Problem.structure`.
     node : array_like of int, shape (...), optional
         Which member of the stack `value` applies. By default `value` is a single function.
-    backend : {"auto", "simplex", "interior", "highs"}, default "auto"
+    backend : {"auto", "simplex", "sparse", "interior", "highs"}, default "auto"
         The solver. The default chooses by the value's family and the program's size.
     smoothing : float, default 0.0
         A barrier weight, in cost units. If positive, the solution is the central point of that weight: feasible,

@@ -8,7 +8,7 @@ Each iteration takes three steps:
    near which the next backward pass may sample.
 3. The acceptance test says whether to keep the new policy, and whether it was an improvement.
 
-Sampling and acceptance are the fields of `run.variant`. Castellano et al. make one backward pass on a grid.
+Sampling, stabilisation and acceptance are the fields of `run.variant`. Castellano et al. make one backward pass on a grid.
 Everything here is a minimisation. `effort.py` sizes the passes, and `training.py` wraps the loop in a time limit.
 """
 
@@ -70,6 +70,9 @@ def _fit_parents(run: Run, group: int, states: np.ndarray, targets: np.ndarray) 
         run.bellman.interrupt()
         is_feasible = ~np.isnan(targets[row, :, 0])
         samples = Samples(states[is_feasible], targets[row, is_feasible, 0], targets[row, is_feasible, 1:])
+        if run.variant.stabilisation is not None:
+            earlier = run.values[parents[row] if run.n_passes else run.like_child(group, row)]
+            samples = run.variant.stabilisation.steadied(samples, earlier, run.n_passes)
         # An iterative fit starts from the like node of the next stage.
         return run.values[run.like_child(group, row)].fit(samples)
 

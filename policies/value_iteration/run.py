@@ -64,7 +64,7 @@ class Run:
     def sample_states(self, group: int) -> np.ndarray:
         """(n, n_states) the variant's states for a node group."""
         sampling, count = self.variant.sampling, self.effort.n_samples
-        where = SamplingRegion(self.region, group, self.family.is_upper_bound, self.effort.is_focused)
+        where = SamplingRegion(self.region, group, self.family.is_upper_bound, self.effort.is_focused, self.n_passes)
         node = self.node_groups[group].parents[0]
         if type(sampling) is not OnGrid:
             self.bellman.is_exact = False

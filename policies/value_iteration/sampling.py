@@ -36,6 +36,8 @@ class SamplingRegion:
         The states' bounds, which may be infinite.
     reach : ndarray (n_states,)
         About the range that the policies cover over the whole horizon.
+    n_passes : int
+        How many backward passes have ended. In the first, the visits are those of a myopic policy or a warm start.
     is_controlled : ndarray of bool (n_states,)
         False for a state that no decision can move, such as a past inflow.
 
@@ -51,7 +53,8 @@ class SamplingRegion:
     True
     """
 
-    def __init__(self, region: Region, group: int, needs_edge: bool, is_focused: bool) -> None:
+    def __init__(self, region: Region, group: int, needs_edge: bool, is_focused: bool, n_passes: int) -> None:
+        self.n_passes = n_passes
         compiled = region.compiled
         self.stage = int(compiled.graph.stages[compiled.node_groups.groups[group].parents[0]])
         self.visits = region.visits(group)
@@ -164,6 +167,47 @@ class NearVisits(StateSampling):
         inset = _INSET * np.minimum(region.reach, region.upper - region.lower)
         states = np.clip(states, region.lower + inset, region.upper - inset)
         return states[(states / region.reach).sum(axis=1).argsort()]
+
+
+@public("adp.value_iteration")
+@dataclass(frozen=True, kw_only=True)
+class AcrossLevels(StateSampling):
+    """Sample states that move together as well as apart, as the reservoirs of a large system do.
+
+    With many states, independent noise cancels in every sum, and so tells nothing of the sums that matter most. The first
+    pass draws a common level for all the states, since a myopic policy's visits say little. Later ones shift the visits.
+
+    Attributes
+    ----------
+    together, apart : float, default 0.1 and 0.2
+        The standard deviations of the common shift and of each state's own, as shares of the states' ranges.
+
+    Examples
+    --------
+    >>> variant = adp.value_iteration.Variant(sampling=adp.value_iteration.AcrossLevels(apart=0.1))
+    >>> adp.train(adp.load_case("guatemala"), "additive", variant=variant, iterations=2).training.iterations
+    2
+    """
+
+    together: float = 0.1
+    apart: float = 0.2
+
+    def states(self, region: SamplingRegion, count: int, random: np.random.Generator) -> np.ndarray:
+        # A bound that no policy comes near is no measure of a state's range.
+        lower, upper = region._region.box(region._group, WIDE if region.n_passes else LOOSE)
+        span = (upper - lower) * region.is_controlled
+        states = region.visits[np.resize(random.permutation(len(region.visits)), count)]
+        quantiles = (np.arange(count) + random.random(count))[:, None] / count
+        if region.n_passes:
+            states = states + self.together * span * scipy.special.ndtri(quantiles)
+        else:
+            states = np.where(region.is_controlled, lower + span * quantiles, states)
+        states = states + self.apart * span * random.normal(size=states.shape)
+        states = np.where(region.is_controlled, np.clip(states, lower + _INSET * span, upper - _INSET * span), states)
+        return states[(states / region.reach).sum(axis=1).argsort()]
+
+    def default_count(self, n_states: int) -> int:
+        return 100
 
 
 @public("adp.value_iteration")

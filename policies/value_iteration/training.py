@@ -4,20 +4,26 @@ The loop itself is in `algorithm.py`.
 """
 
 import functools
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
+from fitting.additive import Additive
 from fitting.family import ValueFunction
 from fitting.planes import Planes
 from markov.errors import require_count
 from markov.graphs.paths import Stream
 from markov.graphs.risk import NestedRisk, Risk
+from policies.estimate import Estimate
 from policies.feasibility.search import with_feasibility_cuts
 from policies.greedy import as_stack, tie_breaking_values
 from policies.policy import BasePolicy
 from policies.problem.base import BaseProblem
+from policies.problem.compiled import Compiled
+from policies.problem.least_costs import least_cost
 from policies.rule import Greedy
+from policies.stage.program import clock
 from policies.stage.program.clock import OutOfTime
 from policies.stage.program.scaled import Program
 from policies.stage.solve import choose_backend
@@ -30,7 +36,10 @@ from policies.value_iteration.run import Run
 from policies.value_iteration.variant import Variant, chosen_sampling, chosen_variant
 from policies.work.budget import Budget
 from policies.work.progress import milestone
-from policies.work.record import Training, described
+from policies.work.record import ConvergenceWarning, Training, described
+
+# A prediction is far from a cost if it misses by this share of it, and by this many standard errors besides.
+_FAR_SHARE, _FAR_ERRORS = 0.25, 4.0
 
 
 def fit_backward(
@@ -91,10 +100,10 @@ def fit_backward(
     require_count("draws", 1 if draws is None else draws)
     # A convex value cannot follow the steps that integers cause, so it is fitted to the relaxation.
     compiled = (with_feasibility_cuts(problem.relaxed(), is_needed=True) if program.is_integer else problem)._compiled
-    if problem._compiled.digits.axes.size:
+    if problem._compiled.digits.axes.size and not isinstance(family, Additive):
         family = type(family).zero(len(compiled.initial))
     nested_risk = NestedRisk(risk, compiled.graph)
-    states = chosen_sampling(variant, sampling, grid)
+    states = chosen_sampling(variant, sampling, grid, len(compiled.initial))
     variant = chosen_variant(variant, states, family.is_upper_bound, nested_risk.is_neutral)
 
     region = Region(compiled, np.random.default_rng([Stream.TRAINING, seed]))
@@ -124,7 +133,24 @@ def fit_backward(
         progress=np.reshape(progress, (-1, 2)),
         variant=described(variant),
     )
+    with clock.without_deadline():
+        _warn_of_prediction(name, compiled, kept, nested_risk)
     return BasePolicy(problem, name, training, _greedy(program, kept.values, backend))
+
+
+def _warn_of_prediction(name: str, compiled: Compiled, kept: Fit, risk: NestedRisk) -> None:
+    """The policy may still be good, but its values should then not be read as costs."""
+    if kept.predicted is None or kept.costs is None or kept.is_upper_bound or not risk.is_neutral:
+        return
+    sign, cost = compiled.definition.sign, Estimate.of(kept.costs)
+    if abs(kept.predicted - cost.mean) > _FAR_SHARE * np.abs(kept.costs).mean() + _FAR_ERRORS * cost.stderr > 0:
+        reason = f"its policy's mean on the validation paths is {sign * cost.mean:.6g}"
+    elif kept.predicted < (floor := least_cost(compiled)) - _FAR_SHARE * np.abs(kept.costs).mean() / 10:
+        reason = f"no policy can beat {sign * floor:.6g}"
+    else:
+        return
+    message = f"{name} predicts {sign * kept.predicted:.6g}, but {reason}; judge it by simulation, or try another class"
+    warnings.warn(message, ConvergenceWarning, stacklevel=6)
 
 
 def _run_within_budget(run: Run, first_policy: Greedy, budget: Budget, program: Program) -> list[tuple[float, float]]:
@@ -156,4 +182,9 @@ def _greedy(program: Program, values: ValueFunction, backend: str) -> Greedy:
     if isinstance(values, Planes) and (n_digits := program.n_states - values.slopes.shape[1]):
         slopes = np.pad(values.slopes, ((0, 0), (0, n_digits), (0, 0)))
         values = type(values)(slopes, values.intercepts, values.count)
+    if isinstance(values, Additive) and (n_digits := program.n_states - values.slope.shape[1]):
+        places = [values.slope.shape[1]] * n_digits
+        widened = np.insert(values.slope, places, 0.0, axis=1), np.insert(values.directions, places, 0.0, axis=2)
+        hinges = np.insert(values.knots, places, 0.0, axis=1), np.insert(values.jumps, places, 0.0, axis=1)
+        values = Additive(values.level, *widened, *hinges)  # type: ignore[arg-type]
     return Greedy(program, values, backend)

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from markov.errors import InputError, unknown
 from markov.public import public
 from policies.value_iteration.acceptance import Acceptance, BestOnValidation, LatestUntilSettled
-from policies.value_iteration.sampling import InBox, NearVisits, OnGrid, StateSampling
+from policies.value_iteration.sampling import AcrossLevels, InBox, NearVisits, OnGrid, StateSampling
+from policies.value_iteration.stabilisation import DampedAndWeighted, Stabilisation
 
 
 @public("adp.value_iteration")
@@ -22,6 +23,8 @@ class Variant:
     acceptance : Acceptance or None
         Which pass is kept. None makes one backward pass, and does not validate it; or two, if a state lacks a bound,
         so that the second can sample where the first one's policy goes.
+    stabilisation : Stabilisation or None
+        How the samples are changed before a fit. None, the default, fits them as they are.
 
     Raises
     ------
@@ -38,6 +41,7 @@ class Variant:
 
     sampling: StateSampling = dataclasses.field(default_factory=NearVisits)
     acceptance: Acceptance | None = dataclasses.field(default_factory=BestOnValidation)
+    stabilisation: Stabilisation | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.sampling, StateSampling):
@@ -46,20 +50,30 @@ class Variant:
             raise InputError(
                 f"acceptance must be an adp.value_iteration.Acceptance or None, not {self.acceptance!r:.80}"
             )
+        if not isinstance(self.stabilisation, Stabilisation | None):
+            raise InputError(
+                f"stabilisation must be an adp.value_iteration.Stabilisation or None, not {self.stabilisation!r:.80}"
+            )
 
+
+MANY_STATES = 20
+"""With more states than this, the default samples across levels, and damps and weighs its fits."""
 
 CASTELLANO = Variant(sampling=OnGrid(), acceptance=None)
 """The method of Castellano et al.: one backward pass on a grid. `quadratic` then fits the values alone, as they do."""
 
-_SAMPLINGS: dict[str, StateSampling] = {"grid": OnGrid(), "box": InBox(), "visited": NearVisits()}
+_SAMPLINGS: dict[str, StateSampling] = {"grid": OnGrid(), "box": InBox(), "visited": NearVisits(), "levels": AcrossLevels()}
 
 
-def chosen_sampling(variant: str | Variant, sampling: str | None, grid: int | Sequence[int] | None) -> StateSampling:
+def chosen_sampling(
+    variant: str | Variant, sampling: str | None, grid: int | Sequence[int] | None, n_states: int = 1
+) -> StateSampling:
     """The sampling that these options of `train` ask for."""
     if isinstance(variant, str) and variant not in ("default", "castellano"):
         raise InputError(unknown("variant", variant, ("default", "castellano")))
     if variant == "default":
-        name = sampling or ("visited" if grid is None else "grid")
+        usual = "levels" if n_states > MANY_STATES else "visited"
+        name = sampling or (usual if grid is None else "grid")
         if name not in _SAMPLINGS:
             raise InputError(unknown("sampling", name, _SAMPLINGS))
         chosen = _SAMPLINGS[name]
@@ -82,6 +96,8 @@ def chosen_variant(variant: str | Variant, sampling: StateSampling, is_upper_bou
 
     # Samples that ignore the visits would be the same in every pass, unless an upper bound's grid may be refined.
     has_fixed_points = isinstance(sampling, OnGrid) and sampling.points is not None
-    if has_fixed_points or not (isinstance(sampling, NearVisits) or is_upper_bound):
+    if has_fixed_points or not (isinstance(sampling, NearVisits | AcrossLevels) or is_upper_bound):
         return Variant(sampling=sampling, acceptance=None)
-    return Variant(sampling=sampling, acceptance=BestOnValidation() if is_neutral else LatestUntilSettled())
+    acceptance = BestOnValidation() if is_neutral else LatestUntilSettled()
+    is_stabilised = isinstance(sampling, AcrossLevels) and not is_upper_bound
+    return Variant(sampling=sampling, acceptance=acceptance, stabilisation=DampedAndWeighted() if is_stabilised else None)

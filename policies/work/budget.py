@@ -16,6 +16,8 @@ def solve_seconds(program: Program, backend: str) -> float:
     pivots = 1.5 + 0.025 * program.n_columns + 0.003 * size * min(size, 1000) + 0.03 * program.n_states**2
     if program.is_integer:
         return 1e-6 * (3000 + 100 * pivots)
+    if backend == "sparse":
+        return 1e-6 * (5 + 0.05 * program.n_columns + 0.004 * size * min(size, 1000))
     if backend == "interior":
         return 1e-6 * (20 + 0.004 * size**3)
     return 1e-6 * (pivots if backend == "simplex" else pivots + (200 if program.is_linear else 600 + 10 * size))

@@ -44,6 +44,8 @@ class Shared:
     components: Sequence[Component] = ()
     largest_losses: dict[str, Loss] = field(default_factory=dict)
     corrections: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    # By area, what a unit of each reservoir's water yields on its way to the sea; zero for those of other areas.
+    stored_energy: dict[str | None, np.ndarray] = field(default_factory=dict)
 
 
 def placement(rows: Sequence[int] | np.ndarray, count: int) -> sparse.csr_array:

@@ -35,6 +35,8 @@ def add_river(units: Sequence[Any], stage: StageBuilder) -> None:
     if dams := [place for place in places if network.has_storage(place.name)]:
         yields = np.array([worth[dam.name] for dam in dams])
         storage, drawn = add_storage(dams, stage, yields.tolist())
+        areas = [_area_of(dam, units) for dam in dams]
+        stage._ledger.shared.stored_energy = {area: yields * [area == other for other in areas] for area in areas}
         levels = {dam.name: (storage.incoming[row] + storage.outgoing[row]) / 2 for row, dam in enumerate(dams)}
         gained = network.into([dam.name for dam in dams]) @ drawn
         stage._ledger.offer("reservoir", dams, stage.scaled(yields / HM3_PER_M3S_HOUR, storage.outgoing))
@@ -58,6 +60,16 @@ def add_river(units: Sequence[Any], stage: StageBuilder) -> None:
     rows = [row for row, place in enumerate(places) if not network.has_storage(place.name)]
     if len(stage.hours) > 1 and rows:
         stage.constrain("run of river", net[rows, :-1] == net[rows, 1:], [places[row] for row in rows])
+
+
+def _area_of(dam: Any, units: Sequence[Any]) -> str | None:
+    """That of the first plant that its water reaches."""
+    onward = {unit.name: unit for unit in units} | {unit.intake: unit for unit in units if getattr(unit, "intake", None)}
+    for _ in units:
+        if dam is None or dam.role == "plant":
+            break
+        dam = onward.get(dam.name) if onward.get(dam.name) is not dam else onward.get(getattr(dam, "downstream", None))
+    return getattr(dam, "area", None)
 
 
 def _mean(stage: StageBuilder, flow: Any) -> cp.Expression:

@@ -129,7 +129,8 @@ class OutcomeSolver:
 
     def _tangents(self, group: int, task: Task, states: np.ndarray) -> Tangents:
         program, table, workers = self.program, self.cuts.table, self.workers
-        if self.backend == "simplex" and self._integer_cuts is None and len(states) > 1:
+        if self.backend != "highs" and self._integer_cuts is None and len(states) > 1:
+            task = task._replace(sparse_starts=self.warm_starts.sparse_starts if self.backend == "sparse" else None)
             parts = tangents.blocks(program, task, states)
             if workers is not None and len(parts) > 1:
                 bundles = tangents.bundled(table, task, parts, workers.n_threads)
@@ -142,6 +143,8 @@ class OutcomeSolver:
             if self.backend == "highs" and workers is not None:
                 on_workers = functools.partial(workers.map, solve_run)
                 return solve_in_runs(program, table, subproblems, self.warm_starts, False, on_workers)
-            return host_backend(self.backend).solve_with_cuts(program, table, subproblems, self.warm_starts, False)
+            return type(host_backend(self.backend)).solve_with_cuts(
+                program, table, subproblems, self.warm_starts, False
+            )
 
         return tangents.tangents_by(solve, program, task, states)

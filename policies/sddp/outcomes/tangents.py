@@ -10,6 +10,7 @@ import numpy as np
 
 from policies.sddp.outcomes.shared_duals import OutcomeSample, reuse_duals, sampled_pairs
 from policies.stage.backends import linear
+from policies.stage.backends.library.warm_starts import WarmStarts
 from policies.stage.backends.simplex.batch import solve_batch
 from policies.stage.program.scaled import Program
 from policies.stage.subproblems.batch import CutTable, ScaledSolutions, Status, Subproblems, empty_solutions
@@ -45,6 +46,7 @@ class Task(NamedTuple):
     outcomes: Subproblems
     sample: OutcomeSample | None
     traces_cuts: bool
+    sparse_starts: dict | None = None
 
 
 class Tangents(NamedTuple):
@@ -164,9 +166,13 @@ def tangents_by(
 
 
 def by_simplex(program: Program, table: CutTable, task: Task, states: np.ndarray) -> Tangents:
-    """One block, on this thread."""
+    """One block, on this thread: by the sparse simplex if the task has starts for it, and else by the dense one."""
 
     def solve(subproblems: Subproblems) -> ScaledSolutions:
+        if task.sparse_starts is not None:
+            return linear.by_sparse_simplex(
+                program, table, subproblems, WarmStarts(sparse_starts={**task.sparse_starts}), False
+            )
         count = len(subproblems.node)
         solutions = empty_solutions(program, count, is_brief=task.sample is None)
         n_failed = solve_batch(linear.simplex_layout(program, True, False), table, subproblems, solutions, 0, count)

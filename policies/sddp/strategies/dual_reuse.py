@@ -176,7 +176,7 @@ class DualReuseState:
         outcomes = solver.outcomes(trials.group)
         n_outcomes = len(outcomes.subproblems.node)
         sample = OutcomeSample(outcomes.sets, min(size, n_outcomes), self._offset)
-        is_large = solver.backend == "highs" or len(linear.spans(solver.program, len(trials.states) * n_outcomes)) > 1
+        is_large = solver.backend != "simplex" or len(linear.spans(solver.program, len(trials.states) * n_outcomes)) > 1
         return sample if is_large and 2 * sample.n_solved <= n_outcomes else None
 
     @property

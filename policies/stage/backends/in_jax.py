@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fitting.additive import Additive
 from fitting.closed_form import ClosedForm, closed_form, has_closed_form
 from fitting.family import Array, ValueFunction
 from fitting.planes import Planes
-from policies.stage.backends import linear, quadratic_models, smooth
+from policies.stage.backends import linear, quadratic_models, segments, smooth
 from policies.stage.backends.interior import batched_values
 from policies.stage.backends.interior.form import standard_form
 from policies.stage.backends.interior.mehrotra import gradient_at, minimise
@@ -38,6 +39,14 @@ def cuts_on_host(
         table,
         subproblems,
     )
+
+
+def segments_on_host(
+    program: Program, stack: Additive, subproblems: Subproblems, solver: linear.CutSolver
+) -> ScaledSolutions:
+    """Solve under additive values with a host back end's `solver`, in one callback."""
+    solve = functools.partial(segments.solve, program, solver=solver)
+    return call_host(solve, program, len(subproblems.node), stack, subproblems)
 
 
 def by_interior(

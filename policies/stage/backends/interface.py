@@ -10,10 +10,11 @@ from typing import ClassVar
 import jax
 import numpy as np
 
+from fitting.additive import Additive
 from fitting.closed_form import ClosedForm, closed_form, has_closed_form
 from fitting.family import ValueFunction
 from fitting.planes import Planes
-from policies.stage.backends import chunks, custom_call, in_jax, linear, smooth
+from policies.stage.backends import chunks, custom_call, in_jax, linear, segments, smooth
 from policies.stage.backends.library.warm_starts import WarmStarts
 from policies.stage.program.scaled import Program
 from policies.stage.subproblems.batch import (
@@ -83,16 +84,8 @@ class HostBackend(Backend):
     Both solvers get contiguous, writable arrays in which the subproblems of one node are adjacent.
     """
 
-    @abstractmethod
-    def solve_with_cuts(
-        self,
-        program: Program,
-        table: CutTable,
-        subproblems: Subproblems,
-        warm_starts: WarmStarts | None,
-        breaks_ties: bool,
-    ) -> ScaledSolutions:
-        """Solve a batch under the cuts in `table`."""
+    solve_with_cuts: ClassVar[linear.CutSolver]
+    """Solves a batch under a table of cuts. Additive values are solved through it too."""
 
     @abstractmethod
     def solve_smooth(
@@ -115,7 +108,11 @@ class HostBackend(Backend):
     ) -> ScaledSolutions:
         if isinstance(stack, Planes):
             table = CutTable.of(stack)
-            return linear.solve_in_order(program, table, subproblems, self.solve_with_cuts, warm_starts, breaks_ties)
+            return linear.solve_in_order(
+                program, table, subproblems, type(self).solve_with_cuts, warm_starts, breaks_ties
+            )
+        if isinstance(stack, Additive):
+            return segments.solve(program, stack, subproblems, type(self).solve_with_cuts, warm_starts, breaks_ties)
         if not has_closed_form(stack):
             # Only JAX can differentiate a user's family.
             return chunks.by_newton(program, stack, subproblems, self.solve_smooth)
@@ -129,7 +126,9 @@ class HostBackend(Backend):
         self, program: Program, stack: ValueFunction, subproblems: Subproblems, barrier: float
     ) -> ScaledSolutions:
         if isinstance(stack, Planes):
-            return in_jax.cuts_on_host(program, stack, subproblems, self.solve_with_cuts)
+            return in_jax.cuts_on_host(program, stack, subproblems, type(self).solve_with_cuts)
+        if isinstance(stack, Additive):
+            return in_jax.segments_on_host(program, stack, subproblems, type(self).solve_with_cuts)
         return in_jax.smooth_on_host(program, stack, subproblems, self.solve_smooth)
 
 
@@ -137,6 +136,7 @@ class Simplex(HostBackend):
     """Our dense dual simplex, followed by reduced gradients under a smooth value. It needs linear stage costs."""
 
     name = "simplex"
+    solve_with_cuts = staticmethod(linear.by_simplex)
 
     def cold_start(self, program: Program, stack: ValueFunction) -> tuple:
         return custom_call.cold_start(program, stack) if custom_call.applies(stack) else ()
@@ -152,18 +152,8 @@ class Simplex(HostBackend):
         if message := _refuse_integers_and_cones(program, value):
             return message
         if not program.is_linear:
-            return "the back end 'simplex' needs a stage with linear costs; use 'interior' or 'highs'"
+            return f"the back end {self.name!r} needs a stage with linear costs; use 'interior' or 'highs'"
         return None
-
-    def solve_with_cuts(
-        self,
-        program: Program,
-        table: CutTable,
-        subproblems: Subproblems,
-        warm_starts: WarmStarts | None,
-        breaks_ties: bool,
-    ) -> ScaledSolutions:
-        return linear.by_simplex(program, table, subproblems, warm_starts, breaks_ties)
 
     def solve_smooth(
         self,
@@ -176,23 +166,29 @@ class Simplex(HostBackend):
         return smooth.by_simplex(program, form, subproblems, warm_starts, breaks_ties)
 
 
+class SparseSimplex(Simplex):
+    """Our dual simplex on sparse factors, for large linear stages under cuts, and for any under additive values."""
+
+    name = "sparse"
+    solve_with_cuts = staticmethod(linear.by_sparse_simplex)
+    # JAX reaches it by a callback, whose cost is small beside a large stage's.
+    cold_start = Backend.cold_start
+    solve_in_turn = Backend.solve_in_turn
+
+    def refusal(self, program: Program, value: ValueFunction) -> str | None:
+        if not is_piecewise_linear(value):
+            return "the back end 'sparse' needs cuts or an additive value; use 'simplex' or 'highs'"
+        return super().refusal(program, value)
+
+
 class Highs(HostBackend):
     """HiGHS from warm starts. It accepts any stage, and passes to Clarabel what HiGHS cannot solve or is slow at."""
 
     name = "highs"
+    solve_with_cuts = staticmethod(linear.by_highs)
 
     def refusal(self, program: Program, value: ValueFunction) -> str | None:
         return _refuse_nonlinear_integers(program, value)
-
-    def solve_with_cuts(
-        self,
-        program: Program,
-        table: CutTable,
-        subproblems: Subproblems,
-        warm_starts: WarmStarts | None,
-        breaks_ties: bool,
-    ) -> ScaledSolutions:
-        return linear.by_highs(program, table, subproblems, warm_starts, breaks_ties)
 
     def solve_smooth(
         self,
@@ -213,19 +209,9 @@ class Clarabel(HostBackend):
     name = "clarabel"
 
     def refusal(self, program: Program, value: ValueFunction) -> str | None:
-        if isinstance(value, Planes):
+        if is_piecewise_linear(value):
             return "the back end 'clarabel' needs a smooth value; use 'highs', which calls Clarabel where it must"
         return _refuse_nonlinear_integers(program, value)
-
-    def solve_with_cuts(
-        self,
-        program: Program,
-        table: CutTable,
-        subproblems: Subproblems,
-        warm_starts: WarmStarts | None,
-        breaks_ties: bool,
-    ) -> ScaledSolutions:
-        raise NotImplementedError("under cuts, Clarabel is reached through the back end 'highs'")
 
     def solve_smooth(
         self,
@@ -245,6 +231,8 @@ class Interior(Backend):
     can_smooth = True
 
     def refusal(self, program: Program, value: ValueFunction) -> str | None:
+        if isinstance(value, Additive):
+            return "an additive value takes neither the back end 'interior' nor smoothing; leave those options out"
         return _refuse_integers_and_cones(program, value)
 
     def solve(
@@ -275,6 +263,11 @@ class Interior(Backend):
         return in_jax.smooth_by_interior(program, stack, subproblems, CLARABEL.solve_smooth)
 
 
+def is_piecewise_linear(value: ValueFunction) -> bool:
+    """Whether a linear stage stays linear under `value`."""
+    return isinstance(value, Planes | Additive)
+
+
 def integers_or_cones(program: Program) -> str:
     """What a message calls the feature that only the library solvers handle; empty if `program` has neither."""
     if program.is_integer:
@@ -285,7 +278,7 @@ def integers_or_cones(program: Program) -> str:
 
 
 def _refuse_nonlinear_integers(program: Program, value: ValueFunction) -> str | None:
-    if program.is_integer and not isinstance(value, Planes):
+    if program.is_integer and not is_piecewise_linear(value):
         return (
             f"a {type(value).__name__} value makes an integer stage nonlinear, which HiGHS cannot solve; use a class "
             "with piecewise-linear values or none, or `Problem.relaxed()` (--relax)"
@@ -301,7 +294,7 @@ def _refuse_integers_and_cones(program: Program, value: ValueFunction) -> str | 
     return None
 
 
-BACKENDS: dict[str, Backend] = {backend.name: backend for backend in (Simplex(), Interior(), Highs())}
+BACKENDS: dict[str, Backend] = {backend.name: backend for backend in (Simplex(), SparseSimplex(), Interior(), Highs())}
 """The back ends that users may name. Policies save the name, so an entry must keep its key."""
 
 CLARABEL = Clarabel()

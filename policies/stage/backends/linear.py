@@ -1,6 +1,7 @@
 """Batches of subproblems under cuts, in NumPy: by the simplex or by HiGHS, with integers, and the fallback."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
@@ -13,6 +14,8 @@ from policies.stage.backends.library.warm_starts import WarmStarts, solve_in_run
 from policies.stage.backends.simplex.batch import solve_batch
 from policies.stage.backends.simplex.cutting import PostSolveHook
 from policies.stage.backends.simplex.layout import Layout, allocate, lay_out
+from policies.stage.backends.sparse import batch as sparse
+from policies.stage.backends.sparse.pieces import Segments
 from policies.stage.program.scaled import Program
 from policies.stage.subproblems.batch import (
     CutTable,
@@ -26,9 +29,12 @@ from policies.stage.subproblems.batch import (
 )
 from policies.stage.subproblems.threads import thread_map
 
-SIMPLEX_ROWS = 300
-"""Above this many rows, HiGHS is the faster (docs/reference/performance.md)."""
+SIMPLEX_ROWS, SPARSE_ROWS = 200, 10_000
+"""Above these rows, the fastest is the sparse simplex, and then HiGHS (docs/reference/performance.md)."""
 
+# A span of the sparse simplex starts warm but cannot be interrupted, so it has at most this many subproblems times
+# rows.
+_SPARSE_SPAN_WORK = 40_000
 # Subproblems times rows squared, above which a second thread repays its start.
 _THREADED_WORK = 40_000
 # A span starts cold, which costs as much as some twenty warm solves.
@@ -42,7 +48,9 @@ subproblems of one node should be adjacent, and similar neighbours make it faste
 
 def linear_backend(program: Program) -> str:
     """The faster back end for `program` with a piecewise-linear value."""
-    return "simplex" if program.is_linear and not program.is_integer and program.n_rows <= SIMPLEX_ROWS else "highs"
+    if not program.is_linear or program.is_integer or program.n_rows > SPARSE_ROWS:
+        return "highs"
+    return "simplex" if program.n_rows <= SIMPLEX_ROWS else "sparse"
 
 
 @functools.lru_cache(maxsize=64)
@@ -61,7 +69,7 @@ def spans(program: Program, count: int) -> list[Span]:
 
 def faster_solver(program: Program) -> CutSolver:
     """The solver of `linear_backend`."""
-    return by_simplex if linear_backend(program) == "simplex" else by_highs
+    return {"simplex": by_simplex, "sparse": by_sparse_simplex, "highs": by_highs}[linear_backend(program)]
 
 
 def by_highs(
@@ -97,6 +105,45 @@ def by_simplex(
         )
     if any(failures):
         solve_failed(program, table, subproblems, solutions)
+    return solutions
+
+
+def in_sparse_spans(
+    program: Program,
+    table: CutTable,
+    segments: Segments,
+    subproblems: Subproblems,
+    warm_starts: WarmStarts | None,
+    breaks_ties: bool,
+) -> tuple[ScaledSolutions, np.ndarray]:
+    """Solutions by the sparse simplex, some perhaps FAILED; and the subgradients (n, n_terms) of any segments."""
+    count = len(subproblems.node)
+    solutions = empty_solutions(program, count)
+    subgradients = np.zeros((count, segments.counts.shape[1]))
+    layout = simplex_layout(program, True, breaks_ties)
+    warm_starts = warm_starts or WarmStarts()
+    solve = functools.partial(sparse.solve_batch, layout, table, segments, subproblems, solutions, subgradients)
+    # The tie weights are part of a start, so each rule has its own. Without one, the first subproblem finds it for all.
+    starts, first = warm_starts.sparse_starts, 0
+    if count and breaks_ties not in starts:
+        starts[breaks_ties], first = solve((0, 1), None), 1
+    n_spans = 2 * math.ceil((count - first) * program.n_rows / (2 * _SPARSE_SPAN_WORK))
+    edges = np.unique(np.linspace(first, count, n_spans + 1).astype(int)).tolist()
+    if ends := thread_map(functools.partial(solve, start=starts.get(breaks_ties)), list(itertools.pairwise(edges))):
+        starts[breaks_ties] = ends[0]
+    return solutions, subgradients
+
+
+def by_sparse_simplex(
+    program: Program,
+    table: CutTable,
+    subproblems: Subproblems,
+    warm_starts: WarmStarts | None = None,
+    breaks_ties: bool = True,
+) -> ScaledSolutions:
+    """Solve by the sparse simplex, a span to a thread, and give its failures to the library solvers."""
+    solutions, _ = in_sparse_spans(program, table, sparse.NO_SEGMENTS, subproblems, warm_starts, breaks_ties)
+    solve_failed(program, table, subproblems, solutions)
     return solutions
 
 

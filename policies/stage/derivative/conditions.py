@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
+from fitting.additive import Additive
 from fitting.family import ValueFunction
 from fitting.planes import Planes
 from policies.stage.backends.interior import batched_values
@@ -19,6 +20,7 @@ from policies.stage.backends.interior.mehrotra import gradient_at
 from policies.stage.backends.interior.newton import apply
 from policies.stage.derivative import active_set
 from policies.stage.derivative.first_order import first_order_only
+from policies.stage.derivative.local_planes import as_planes
 from policies.stage.program.scaled import Program
 from policies.stage.subproblems.batch import ScaledSolutions, Subproblems
 
@@ -47,6 +49,8 @@ def differentiable(
     program: Program, stack: ValueFunction, subproblems: Subproblems, solutions: ScaledSolutions, barrier: float
 ) -> ScaledSolutions:
     """`solutions`, which carry no derivative, made differentiable in the value function and the subproblems."""
+    if isinstance(stack, Additive):
+        stack, subproblems, solutions = as_planes(program, stack, subproblems, solutions)
     form = plain = standard_form(program, subproblems)
     primal = with_slacks(plain, solutions.primal.T)
     dual = solutions.dual.T

@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,6 +44,7 @@ RunAll = Callable[[Sequence[Run]], list[Finished]]
 @dataclass
 class WarmStarts:
     """What one caller keeps from batch to batch, to start warm: for HiGHS a basis for each node, and an idle model.
+    For the sparse simplex it is where the last batch ended.
 
     If it `keeps_basis`, our simplex too goes on from its last basis, on one thread, just as it does in a compiled scan.
     All batches must then be of one program and one stack of values.
@@ -53,6 +54,7 @@ class WarmStarts:
     latest: Start | None = None
     models: list[tuple[CostToGo, WarmModel]] = field(default_factory=list)
     keeps_basis: bool = False
+    sparse_starts: dict[bool, Any] = field(default_factory=dict)
     _workspace: tuple | None = None
 
     def __reduce__(self) -> tuple[type, tuple]:

@@ -99,16 +99,20 @@ def _write(
 def is_infeasible(layout: Layout, problem: Problem, basis: Basis, scratch: Scratch) -> bool:
     """Whether the inverse's row on which the pivots stopped gives a constraint that no point within bounds meets."""
     position = choose_leaving(problem, basis)
-    if position < 0:
-        return False
+    return position >= 0 and proves_infeasible(layout, problem, basis.inverse[position, : basis.height[0]], scratch)
+
+
+@kernel
+def proves_infeasible(layout: Layout, problem: Problem, weights: np.ndarray, scratch: Scratch) -> bool:
+    """Whether the sum of the first rows, with these `weights`, is a constraint that no point within bounds meets."""
     entries = scratch.reduced
     rhs = 0.0
     size = 0.0
     largest_entry = 0.0
     for column in range(len(entries)):
         entries[column] = 0.0
-    for row in range(basis.height[0]):
-        weight = basis.inverse[position, row]
+    for row in range(len(weights)):
+        weight = weights[row]
         rhs = rhs + weight * problem.rhs[row]
         size = size + abs(weight) * (1.0 + abs(problem.rhs[row]))
         for k in range(layout.row_start[row], layout.row_start[row + 1]):

@@ -220,7 +220,7 @@ def lay_out(program: Program, has_cuts: bool, breaks_ties: bool) -> Layout:
     )
 
 
-def allocate(layout: Layout, capacity: int) -> tuple[tuple[np.ndarray, ...], ...]:
+def allocate(layout: Layout, capacity: int, has_inverse: bool = True) -> tuple[tuple[np.ndarray, ...], ...]:
     """A workspace for tables of up to `capacity` cuts: the problem, the basis and the scratch, as plain tuples."""
     height = len(layout.row_start) - 1
     width = len(layout.column_start) - 1
@@ -234,7 +234,7 @@ def allocate(layout: Layout, capacity: int) -> tuple[tuple[np.ndarray, ...], ...
         height=np.zeros(1, np.int64),
         side=np.zeros(width, np.int64),
         basic=np.zeros(height, np.uint64),
-        inverse=np.zeros((height, height)),
+        inverse=np.zeros((height, height) if has_inverse else (0, 0)),
         norms=np.zeros(height),
         last=np.zeros(2, np.int64),
     )

@@ -1,6 +1,6 @@
-"""A constant lower bound on each node's cost-to-go, derived from the model. It is the first cut.
+"""A constant lower bound on each node's cost-to-go, derived from the model. It is SDDP's first cut.
 
-Where a stage's cost has no lower bound over all incoming states, `first_cuts.py` makes cuts with a slope instead.
+Where a stage's cost has no lower bound over all incoming states, `sddp/first_cuts.py` makes cuts with a slope instead.
 """
 
 import dataclasses
@@ -47,6 +47,18 @@ def constant_bounds(compiled: Compiled, tightens_states: bool = False) -> np.nda
             if np.isinf(least[alike]).any():
                 return None
     return _along_cheapest_path(compiled, least)
+
+
+def least_cost(compiled: Compiled) -> float:
+    """What no policy's whole cost can fall below, by the variables' bounds alone, so that it takes no solve."""
+    incoming = _incoming_box(compiled, compiled.outgoing_box)
+    least = np.zeros(compiled.graph.n_nodes)
+    for structure in np.unique(compiled.structure):
+        nodes = np.flatnonzero(compiled.structure == structure)
+        least[nodes] = _least_by_intervals(compiled, nodes, incoming)
+    if np.isinf(least).any():
+        return -np.inf
+    return float((least + _along_cheapest_path(compiled, least))[compiled.graph.transition[[-1]].indices].min())
 
 
 def _along_cheapest_path(compiled: Compiled, least: np.ndarray) -> np.ndarray:
