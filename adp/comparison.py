@@ -1,31 +1,39 @@
 """`compare`: train several policies, and simulate them on the same paths."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
 
 from adp.analysis.bounds import foresight
 from adp.analysis.comparison import BaseComparison
+from adp.formats.reading import PathLike
+from adp.formats.saved.comparison_parts import Parts
+from adp.formats.saved.policies import saved_rule
 from adp.report import page, plots, summary, tables
-from adp.training.policy import Policy
-from adp.training.simulation import simulate
+from adp.training.policy import Policy, load_policy
+from adp.training.simulation import Simulation, simulate
 from adp.training.train import options_of, train
 from fitting.family import ValueFunction
 from markov.errors import InputError, unknown
 from markov.graphs.paths import Paths
 from markov.public import public
+from policies.classes import table
 from policies.classes.lookup import policy_class
 from policies.classes.table import DEFAULT_COMPARISON
 from policies.evaluation.simulation import as_paths
 from policies.policy import on_problem
+from policies.policy_class import PolicyClass
 from policies.problem.base import BaseProblem
 from policies.stage.backends.smooth import compile_ahead
+from policies.work.cluster import completed_tasks
 from policies.work.progress import keeping_milestones
 
-# Names of policy classes or trained policies, in a list or by label.
-Policies = Sequence[str | Policy] | Mapping[str, str | Policy]
+# Names of policy classes, trained policies or their files, in a list or by label.
+Policies = Sequence[PathLike | Policy] | Mapping[str, PathLike | Policy]
 
 
 @public()
@@ -110,6 +118,8 @@ def compare(
     options: Mapping[str, Mapping[str, Any]] | None = None,
     record: bool | Iterable[str] = False,
     time_limit: float | None = None,
+    folder: PathLike | None = None,
+    client: Any = None,
 ) -> Comparison:
     """Train the policies that are given by name, and simulate all on the same paths, which training has not seen.
 
@@ -117,8 +127,8 @@ def compare(
     ----------
     problem : Problem
         The problem to solve.
-    policies : sequence or mapping of str or Policy
-        Names of policy classes or trained policies, in a list or by label.
+    policies : sequence or mapping of str, path or Policy
+        Names of policy classes, trained policies, or saved ones that end in .adp; in a list or by label.
     paths : int or Paths, default 1000
         The number of model paths to draw, or given ones such as `problem.history`.
     seed : int, default 0
@@ -130,6 +140,11 @@ def compare(
     time_limit : float, optional
         The seconds of training for each class, with whatever it builds on. Foresight gets as many, and is estimated on
         the paths that it reaches. Simulation is not limited: every policy follows every path.
+    folder : path, optional
+        Where each policy, each simulation and foresight are saved as they finish. The same call then takes them from
+        there, so a run that was stopped goes on. A file is named after the problem, the options and the paths.
+    client : distributed.Client or str, optional
+        A Dask cluster, or its scheduler's address, on which the classes are trained side by side.
 
     Returns
     -------
@@ -150,40 +165,95 @@ def compare(
     >>> comparison.winner
     'cuts'
     """
-    labelled = _labelled([policies] if isinstance(policies, str | Policy) else policies)
+    labelled = _labelled([policies] if isinstance(policies, str | os.PathLike | Policy) else policies)
     to_train = {label for label, entrant in labelled.items() if isinstance(entrant, str)}
     for label in options or {}:
         if label not in to_train:
             raise InputError("options: " + unknown("policy to train", label, labelled))
     chosen = as_paths(problem, paths, seed)
-    trained = dict[str, Policy]()
     # Paths that do not fit the problem are refused here, before any time is spent on training.
     problem._compiled.lift(chosen)
-    kinds = [policy_class(entrant) for entrant in labelled.values() if isinstance(entrant, str)]
-    if any(kind.is_smooth for kind in kinds) and compile_ahead():
+    parts = Parts(None if folder is None else Path(folder), problem._compiled.original, chosen)
+    trained = {
+        label: on_problem(entrant, problem) for label, entrant in labelled.items() if isinstance(entrant, Policy)
+    }
+    runs = {
+        label: _run_of(entrant, seed, time_limit, (options or {}).get(label, {}))
+        for label, entrant in labelled.items()
+        if not isinstance(entrant, Policy)
+    }
+    limits = {
+        run["options"].get("time_limit") if run["options"].get("iterations") is None else None for run in runs.values()
+    }
+    limits |= {None for policy in trained.values() if policy.training.converged is False}
+    common = limits.pop() if len(limits) == 1 else None
+    milestones = _train_all(problem, runs, trained, parts, client)
+
+    record = record if isinstance(record, bool | str) else list(record)
+    simulations = {label: _simulated(label, trained[label], chosen, record, parts) for label in labelled}
+    file = parts.file("foresight", "part", {"time_limit": time_limit or common})
+    kept = parts.read(file)
+    hindsight = foresight(problem, chosen, time_limit=time_limit or common) if kept is None else kept["totals"]
+    parts.write(file if kept is None else None, hindsight)
+    return Comparison(problem, chosen, simulations, hindsight, seed, common, milestones)
+
+
+def _run_of(name: str, seed: int, time_limit: float | None, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The class to train, and all its options."""
+    settings: dict[str, Any] = {"seed": seed}
+    if time_limit is not None and options_of(name).takes("time_limit"):
+        settings["time_limit"] = time_limit
+    return {"policy": name, "options": settings | dict(options)}
+
+
+def _train_all(
+    problem: BaseProblem, runs: dict[str, dict[str, Any]], trained: dict[str, Policy], parts: Parts, client: Any
+) -> dict[str, Any]:
+    """Add the policy of each of `runs` to `trained`, from its file if it has one. Returns the new ones' milestones."""
+    files = {label: parts.file(label, "adp", run, has_paths=False) for label, run in runs.items()}
+    for label, file in files.items():
+        if file is not None and file.exists():
+            family = runs[label]["policy"] if isinstance(runs[label]["policy"], ValueFunction) else None
+            trained[label] = on_problem(load_policy(file, family=family), problem)
+    waiting = [label for label in runs if label not in trained]
+    kinds = [policy_class(runs[label]["policy"]) for label in waiting if isinstance(runs[label]["policy"], str)]
+    if client is None and any(kind.is_smooth for kind in kinds) and compile_ahead():
         for kind in kinds:
             kind.load_kernels(problem)
+
     milestones = dict[str, Any]()
-    limits = set[Any]()
-    for label, entrant in labelled.items():
-        if isinstance(entrant, Policy):
-            trained[label] = on_problem(entrant, problem)
-            if entrant.training.converged is False:
-                limits.add(None)
-            continue
-        settings: dict[str, Any] = {"seed": seed}
-        if time_limit is not None and options_of(entrant).takes("time_limit"):
-            settings["time_limit"] = time_limit
-        settings |= (options or {}).get(label, {})
-        limits.add(settings.get("time_limit") if settings.get("iterations") is None else None)
-        with keeping_milestones() as milestones[label]:
-            reused = {} if "time_limit" in settings else _reused(problem, entrant, trained)
-            trained[label] = train(problem, entrant, **reused | settings)
-    record = record if isinstance(record, bool | str) else list(record)
-    simulations = {label: simulate(policy, chosen, record=record) for label, policy in trained.items()}
-    common = limits.pop() if len(limits) == 1 else None
-    hindsight = foresight(problem, chosen, time_limit=time_limit or common)
-    return Comparison(problem, chosen, simulations, hindsight, seed, common, milestones)
+    # In this process the runs come in turn, so each sees those that `trained` has gained before it.
+    shared = problem, table.registered, trained if client is None else {}
+    tasks = [runs[label] for label in waiting]
+    for index, (policy, on_the_way) in completed_tasks(_train_one, shared, tasks, client if tasks else None):
+        label = waiting[index]
+        trained[label], milestones[label] = policy if client is None else on_problem(policy, problem), on_the_way
+        if (file := files[label]) is not None:
+            policy.save(file)
+    return milestones
+
+
+def _train_one(
+    shared: tuple[BaseProblem, dict[str, PolicyClass], dict[str, Policy]], run: dict[str, Any]
+) -> tuple[Policy, list]:
+    problem, registered, trained = shared
+    # A worker is another process, in which nothing has been registered yet.
+    table.registered.update(registered)
+    reused = {} if "time_limit" in run["options"] else _reused(problem, run["policy"], trained)
+    with keeping_milestones() as milestones:
+        return train(problem, run["policy"], **reused | run["options"]), milestones
+
+
+def _simulated(label: str, policy: Policy, paths: Paths, record: Any, parts: Parts) -> Simulation:
+    """The simulation that `parts` has kept, or else a new one. One of a Python function is never kept."""
+    file = None
+    if parts.folder is not None and (key := saved_rule(policy)) is not None:
+        file = parts.file(label, "part", {"rule": key, "record": record})
+    if (kept := parts.read(file)) is not None:
+        return Simulation(policy, paths, **kept)
+    simulation = simulate(policy, paths, record=record)
+    parts.write(file, simulation)
+    return simulation
 
 
 def _reused(problem: BaseProblem, name: str | ValueFunction, trained: Mapping[str, Policy]) -> dict[str, Any]:
@@ -197,13 +267,19 @@ def _reused(problem: BaseProblem, name: str | ValueFunction, trained: Mapping[st
     return {kind.builds_on: trained[usual]} if usual in trained else {}
 
 
-def _labelled(policies: Policies) -> dict[str, str | Policy]:
-    labels = (
-        list(policies) if isinstance(policies, Mapping) else [getattr(entrant, "name", entrant) for entrant in policies]
-    )
+def is_saved(entrant: Any) -> bool:
+    """Whether `entrant` names a policy's file. A class's name has no dot."""
+    return isinstance(entrant, os.PathLike) or (isinstance(entrant, str) and entrant.endswith(".adp"))
+
+
+def _labelled(policies: Policies) -> dict[str, Any]:
+    given = policies.values() if isinstance(policies, Mapping) else policies
+    entrants = [load_policy(entrant) if is_saved(entrant) else entrant for entrant in given]
+    names = [Path(old).stem if is_saved(old) else getattr(new, "name", new) for old, new in zip(given, entrants)]
+    labels = list(policies) if isinstance(policies, Mapping) else names
     if not labels or len({*labels, "foresight"}) <= len(labels):
         raise InputError(f"give at least one policy, each with its own label other than 'foresight', not {labels}")
-    labelled = dict(zip(map(str, labels), policies.values() if isinstance(policies, Mapping) else policies))
+    labelled = dict(zip(map(str, labels), entrants))
     for entrant in labelled.values():
         if callable(entrant) and not isinstance(entrant, ValueFunction):
             raise InputError(f"{entrant!r:.80} is a function; make it a policy with `adp.from_function(problem, rule)`")

@@ -92,8 +92,8 @@ def _nonnegative_solution(gram: np.ndarray, moments: np.ndarray) -> np.ndarray:
     """The nonnegative least-squares solution from its normal equations, by block principal pivoting.
 
     It guesses which coefficients are zero, solves for the rest, and changes every wrong guess at once (Portugal, Júdice
-    and Vicente, 1994). With hundreds of coefficients that is several times as fast as SciPy's method, which frees one at a
-    time; but it need not end, and then SciPy's takes over.
+    and Vicente, 1994). With hundreds of coefficients that is several times as fast as SciPy's method, which frees one
+    at a time; but it need not end, and then SciPy's takes over.
     """
     sizes = np.sqrt(gram.diagonal() + 1e-6 * gram.diagonal().max() + 1e-12)
     gram = gram / np.outer(sizes, sizes) + _RIDGE * np.eye(len(gram))

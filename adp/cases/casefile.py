@@ -7,6 +7,7 @@ from typing import Any
 
 from adp.formats.json_trees import check_nesting
 from adp.formats.reading import read_text
+from adp.power.components.constraint import Constraint
 from adp.power.components.emissions import Quota
 from adp.power.components.load import Deficit, Demand, Surplus
 from adp.power.components.network import Area, Line, Link
@@ -33,7 +34,7 @@ VERSION = 1
 KINDS: tuple[type[Component], ...] = (
     *(Area, Line, Demand, Hydro, Thermal, Fuel, Renewable, Battery, PumpedHydro, Import, Export, Deficit, Surplus),
     *(Junction, Reservoir, Canal, Pump, FinalValue, Link),
-    *(Reserve, Quota, Inflows, Chain, Clusters, Tree, Noise, LoadGrowth, ForecastError, MarketPrices),
+    *(Reserve, Quota, Constraint, Inflows, Chain, Clusters, Tree, Noise, LoadGrowth, ForecastError, MarketPrices),
 )
 # The top-level keys that are fields of the `System` itself, and so are not looked up as components.
 _HEAD = ("name", "description", "currency", "objective", "notes", "settings")

@@ -28,7 +28,7 @@ _ESSENTIAL_ENTRIES = 32
 def compare(
     case: o.Case = "uruguay",
     policies: Annotated[
-        str, Option(help=f"From {', '.join(class_names())}; or your own rule, as FILE.py:NAME.")
+        str, Option(help=f"From {', '.join(class_names())}; a saved policy, FILE.adp; or your own rule, FILE.py:NAME.")
     ] = _USUAL,
     paths: o.NPaths = _USUAL_PATHS,
     historical: o.Historical = False,
@@ -45,10 +45,15 @@ def compare(
     slack_penalty: o.Slack = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="Write a report page, JSON, CSV files and plots.")] = None,
     overwrite: o.Overwrite = False,
+    keep: Annotated[
+        Path | None, Option(metavar="DIR", help="Keep each finished policy and result, and never repeat it.")
+    ] = None,
+    scheduler: o.Scheduler = None,
     as_json: o.Json = False,
     risk: o.RiskText = None,
 ) -> None:
     """Train several policies, and compare them on the same paths, beside perfect foresight."""
+    from adp.comparison import is_saved
     from adp.formats.rule_file import names_a_file, read_function
     from adp.formats.writing import require_unused
     from adp.report import folder, summary
@@ -57,7 +62,7 @@ def compare(
     names = o.listed(policies)
     rules = {name: read_function(name) for name in names if names_a_file(name)}
     options = o.training_options(
-        [name for name in names if name not in rules],
+        [name for name in names if name not in rules and not is_saved(name)],
         extra,
         iterations=iterations,
         time_limit=time_limit,
@@ -82,14 +87,9 @@ def compare(
     main, other = (o.history_of(problem), model_paths) if historical else (model_paths, problem.history)
     with progress_bars():
         record = _worth_recording(problem, main.nodes.size) if out else False
-        comparison = adp.compare(
-            problem, entrants, main, seed=seed, options=options, record=record, time_limit=time_limit
-        )
-        again = (
-            []
-            if other is None
-            else [adp.compare(problem, comparison.policies, other, seed=seed, time_limit=time_limit)]
-        )
+        shared: dict[str, Any] = {"seed": seed, "time_limit": time_limit, "folder": keep}
+        comparison = adp.compare(problem, entrants, main, options=options, record=record, client=scheduler, **shared)
+        again = [] if other is None else [adp.compare(problem, comparison.policies, other, **shared)]
         others = tuple(dataclasses.replace(repeat, time_limit=comparison.time_limit) for repeat in again)
         extras = _extras(others[0] if historical else comparison, sensitivities, penalised_bound)
     if as_json:

@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 
 import cvxpy as cp
+from numpy.typing import ArrayLike
 
 from adp.model.stage import State
+from markov.errors import InputError
+from markov.graphs.outcomes import finite_array
 from markov.public import public
 from markov.records.autoregression import Autoregression, initial_lags
 
@@ -19,14 +22,15 @@ class InflowProcess:
         The fitted model.
     periods : sequence of int, optional
         The period of the year, from 0, of each stage; one whole year by default.
+    latest : array_like of shape (lags, n_sites), optional
+        The inflows before the first stage, the latest first. By default they are the record's means.
 
     Attributes
     ----------
     inflow : cvxpy.Expression of shape (n_sites,)
         This stage's inflow, in the record's unit. In the additive form it can be negative.
     state : State
-        The last inflows, the latest first, of shape (lags * n_sites,). They start at the record's means. Add it to the
-        problem's states.
+        The last inflows, the latest first, of shape (lags * n_sites,). Add it to the problem's states.
     constraints : dict of str to cvxpy.Constraint
         The dynamics of that state. Add them to the stage's constraints.
     graph : Graph
@@ -42,9 +46,16 @@ class InflowProcess:
     ['past inflow[0]', 'past inflow[1]']
     """
 
-    def __init__(self, model: Autoregression, periods: Sequence[int] | None = None) -> None:
+    def __init__(
+        self, model: Autoregression, periods: Sequence[int] | None = None, latest: ArrayLike | None = None
+    ) -> None:
         self.graph = model.graph(periods)
         lags = initial_lags(model, periods)
+        if latest is not None:
+            given = finite_array("the latest inflows", latest)
+            if given.shape != lags.shape:
+                raise InputError(f"the latest inflows have shape {given.shape}; expected {lags.shape}, lags by sites")
+            lags = given
         self.state = State("past inflow", lags.ravel(), worth=0)
         n_sites = lags.shape[1]
         past = cp.reshape(self.state.incoming, lags.shape, order="C")

@@ -6,6 +6,7 @@ from .analyses.information import InformationValue as InformationValue
 from .analyses.information import plan_as_if_known as plan_as_if_known
 from .analyses.information import value_of_information as value_of_information
 from .analyses.reduction import reduce_network as reduce_network
+from .components.constraint import Constraint as Constraint
 from .components.emissions import Quota as Quota
 from .components.load import Deficit as Deficit
 from .components.load import Demand as Demand

@@ -27,6 +27,7 @@ from markov.graphs.graph import Graph
 from markov.graphs.outcomes import field_slices
 from markov.graphs.products import product
 from markov.public import public
+from policies.problem.base import problem_of
 
 # A function that adds constraints or costs to a stage.
 Extension = Callable[[StageBuilder], None]
@@ -227,7 +228,7 @@ def _bind(system: System, source: Source, graph: Graph) -> Graph:
                 if values.shape[1] not in (1, width):
                     raise InputError(f"it has {values.shape[1]} values a stage; expected 1 or {width}")
                 values = values * (base[graph.stages[graph._topology.owners], :width] if source.relative else 1.0)
-                if getattr(target, field) is None:
+                if getattr(target, field) is None and (source.relative or field not in target._may_be_only_random):
                     raise InputError(f"give {target.section} {name!r} a usual {field}, for it to replace or multiply")
                 varying.check(values)
             fields[key] = values.shape[1:] if values.shape[1] > 1 else ()
@@ -263,28 +264,31 @@ def build_problem(
             dict.fromkeys([*(note for fit in fits.values() for note in fit.notes), *shared.notes, *system.notes])
         ),
         history=next(iter(fits.values())).history if len(fits) == 1 else None,
-        settings=_with_energy_directions(system.settings, shared),
+        settings=system.settings,
         dates=horizon.dates if horizon.block_hours.sum(axis=1).min() * 60 >= 1 else None,
     )
     if system.origin and not system.origin.endswith(".toml"):
         # A system that was read, but not from a case file, is a PyPSA network.
         shared.corrections["more of a PyPSA network is modelled"] = ("states", "data", "design quantities", "stages")
-    problem._definition.corrections.update(shared.corrections)
-    return problem
+    corrections = problem._definition.corrections | shared.corrections
+    definition = dataclasses.replace(
+        problem._definition, corrections=corrections, directions=_energy_directions(shared)
+    )
+    return problem_of(Problem, definition)
 
 
-def _with_energy_directions(settings: dict[str, dict[str, Any]], shared: Shared) -> dict[str, dict[str, Any]]:
-    """`settings`, with the energy stored in each area and in all as the directions of the class "additive"."""
+def _energy_directions(shared: Shared) -> np.ndarray | None:
+    """(n_directions, n_states) the energy that is stored in each area, and in all; None with under two reservoirs."""
     by_area = [weights for weights in shared.stored_energy.values() if np.count_nonzero(weights) > 1]
     total = sum(shared.stored_energy.values())
     if np.count_nonzero(total) < 2:
-        return settings
+        return None
     sums = by_area if len(shared.stored_energy) == 1 else [*by_area, total]
     parts = [
         np.array(sums) if name == "storage_hm3" else np.zeros((len(sums), state.initial.size))
         for name, state in shared.states.items()
     ]
-    return settings | {"additive": {"directions": np.hstack(parts).tolist()} | settings.get("additive", {})}
+    return np.hstack(parts)
 
 
 def _repeating(graph: Graph, horizon: Horizon, fits: dict[str, Fitted]) -> Graph:

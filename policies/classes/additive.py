@@ -37,6 +37,7 @@ def train_additive(
     require_count("n_learned", n_learned or 0, least=0)
     require_count("n_knots", 1 if n_knots is None else n_knots)
     n_own, n_states = len(problem.state_names), len(problem._compiled.initial)
+    directions = problem._compiled.original.directions if directions is None else directions
     given = np.empty((0, n_own)) if directions is None else finite_array("directions", directions)
     given = given if given.size else np.empty((0, n_own))
     if given.ndim != 2 or given.shape[1] != n_own or len(given) > n_own + 2:

@@ -61,6 +61,8 @@ class Definition:
     corrections
         Where releases before this one stated the same source in another way: for each reason, the parts that it
         changed, as `signature.differences` names them. It is not saved.
+    directions
+        (n_directions, n_states) weighted sums of the states that matter most, such as stored energy; or None.
     expands_implied
         Whether the states that are whole only by implication get binary digits too, as they do for SDDP.
     revision
@@ -87,6 +89,7 @@ class Definition:
     dates: np.ndarray | None = None
     corrections: dict[str, tuple[str, ...]] = field(default_factory=dict)
     revision: int = REVISION
+    directions: np.ndarray | None = None
     expands_implied: bool = False
 
     def parameters(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:

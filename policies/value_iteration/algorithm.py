@@ -8,8 +8,8 @@ Each iteration takes three steps:
    near which the next backward pass may sample.
 3. The acceptance test says whether to keep the new policy, and whether it was an improvement.
 
-Sampling, stabilisation and acceptance are the fields of `run.variant`. Castellano et al. make one backward pass on a grid.
-Everything here is a minimisation. `effort.py` sizes the passes, and `training.py` wraps the loop in a time limit.
+Sampling, stabilisation and acceptance are the fields of `run.variant`. Castellano et al. make one backward pass on a
+grid. Everything here is a minimisation. `effort.py` sizes the passes, and `training.py` wraps the loop in a time limit.
 """
 
 from collections.abc import Iterator

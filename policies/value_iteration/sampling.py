@@ -174,8 +174,9 @@ class NearVisits(StateSampling):
 class AcrossLevels(StateSampling):
     """Sample states that move together as well as apart, as the reservoirs of a large system do.
 
-    With many states, independent noise cancels in every sum, and so tells nothing of the sums that matter most. The first
-    pass draws a common level for all the states, since a myopic policy's visits say little. Later ones shift the visits.
+    With many states, independent noise cancels in every sum, and so tells nothing of the sums that matter most. The
+    first pass draws a common level for all the states, since a myopic policy's visits say little. Later ones shift the
+    visits.
 
     Attributes
     ----------

@@ -62,7 +62,12 @@ MANY_STATES = 20
 CASTELLANO = Variant(sampling=OnGrid(), acceptance=None)
 """The method of Castellano et al.: one backward pass on a grid. `quadratic` then fits the values alone, as they do."""
 
-_SAMPLINGS: dict[str, StateSampling] = {"grid": OnGrid(), "box": InBox(), "visited": NearVisits(), "levels": AcrossLevels()}
+_SAMPLINGS: dict[str, StateSampling] = {
+    "grid": OnGrid(),
+    "box": InBox(),
+    "visited": NearVisits(),
+    "levels": AcrossLevels(),
+}
 
 
 def chosen_sampling(
@@ -100,4 +105,6 @@ def chosen_variant(variant: str | Variant, sampling: StateSampling, is_upper_bou
         return Variant(sampling=sampling, acceptance=None)
     acceptance = BestOnValidation() if is_neutral else LatestUntilSettled()
     is_stabilised = isinstance(sampling, AcrossLevels) and not is_upper_bound
-    return Variant(sampling=sampling, acceptance=acceptance, stabilisation=DampedAndWeighted() if is_stabilised else None)
+    return Variant(
+        sampling=sampling, acceptance=acceptance, stabilisation=DampedAndWeighted() if is_stabilised else None
+    )

@@ -125,6 +125,14 @@ def _without_interpolation(progress: np.ndarray) -> np.ndarray:
     return progress[np.maximum.accumulate(np.where(is_computed, np.arange(len(progress)), 0))]
 
 
+def saved_rule(policy: BasePolicy) -> Tree | None:
+    """All that a file holds of how `policy` decides; None if it cannot be saved."""
+    try:
+        return _encode_rule(policy._rule) | {"fences": list(policy.problem._compiled.feasibility_cuts.items())}
+    except InputError:
+        return None
+
+
 def _encode_rule(rule: Rule) -> Tree:
     fields = {key: _encode_rule(field) if hasattr(field, "decide") else field for key, field in rule.saved().items()}
     return {"values": _encode_values(rule.values), "kind": rule.kind} | fields

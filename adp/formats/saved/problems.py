@@ -46,6 +46,7 @@ def encode_definition(definition: Definition) -> Tree:
         "history": stored_history,
         "settings": settings,
         "revision": definition.revision,
+        "directions": definition.directions,
         "expands_implied": definition.expands_implied,
     }
 
@@ -88,7 +89,7 @@ def decode_definition(tree: Tree) -> Definition:
         _decode_model(model, n_states, graph.values.shape[1] + n_data + n_design) for model in tree["models"]
     )
     expect(tree["sign"] in (1, -1) and tree["worth"].shape == (n_states,), "the problem")
-    history = tree["history"]
+    history, directions = tree["history"], tree.get("directions")
     if history is not None:
         nodes = indices(history["nodes"], graph.n_nodes, "the history", ENDED)
         values = shaped(history["values"], (len(nodes), len(nodes.T), graph.values.shape[1]), "the history")
@@ -113,6 +114,7 @@ def decode_definition(tree: Tree) -> Definition:
         {name: dict(options) for name, options in tree["settings"].items()},
         _decode_dates(tree.get("dates"), graph.n_stages),
         revision=int(tree.get("revision", 0)),
+        directions=None if directions is None else shaped(directions, (len(directions), n_states), "the directions"),
         expands_implied=tree.get("expands_implied") is True,
     )
 

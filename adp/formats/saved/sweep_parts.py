@@ -29,6 +29,8 @@ def problem_digest(definition: Definition) -> str:
     tree = encode_definition(definition)
     # A correction that touches the problem changes the rest, and one that does not must leave its parts their names.
     del tree["revision"]
+    # These follow from the rest, and earlier releases did not have them.
+    del tree["directions"], tree["expands_implied"]
     return _digest([tree, definition.settings])
 
 

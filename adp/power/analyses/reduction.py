@@ -150,7 +150,8 @@ def _likeness(component: Any, horizon: Horizon) -> tuple | None:
     ):
         return None
     others = {name: value for name, value in component if name not in ("name", *_SIZES[type(component)])}
-    if not isinstance(others.get("cost_per_mwh", 0.0), float):
+    is_growing = isinstance(component, Renewable) and not isinstance(component.capacity_mw, float)
+    if is_growing or not isinstance(others.get("cost_per_mwh", 0.0), float):
         return None
     sizes = (
         np.array([_size(component, name, horizon) for name in _SIZES[type(component)]])

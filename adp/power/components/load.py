@@ -10,6 +10,7 @@ from adp.power.core.builder import MAX_DESIGNED, StageBuilder, constants
 from adp.power.core.component import Connected, blaming_field
 from adp.power.core.schema import NonNegative, Number, Share
 from adp.power.core.series import Profile, Tariff
+from markov.errors import InputError
 from markov.public import public
 
 
@@ -20,7 +21,7 @@ class Demand(Connected):
     Attributes
     ----------
     power_mw : Profile
-        The load in each block.
+        The load in each block. Leave it out only if a source of uncertainty sets it.
     scale : float, default 1.0
         A factor on `power_mw`, which is a design quantity.
     growth : str, optional
@@ -42,13 +43,18 @@ class Demand(Connected):
     section = "demand"
     order = 10
 
-    power_mw: Profile
+    _may_be_only_random = ("power_mw",)
+
+    power_mw: Profile = None
     scale: NonNegative = 1.0
     growth: str | None = None
     price_per_mwh: Number = 0.0
 
     @classmethod
     def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
+        for unit in units:
+            if unit.power_mw is None and not stage.is_random(unit, "power_mw"):
+                raise InputError(f"demand {unit.name!r}: power_mw is missing; give it, or a source that sets it")
         power = stage.quantity(units, "power_mw")
         if len(units) <= MAX_DESIGNED:
             # Two parameters may not multiply, so the scale is a variable that is pinned to its parameter.

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import Self
 
 import cvxpy as cp
+import numpy as np
 
-from adp.power.core.builder import StageBuilder, constants, having, placement
-from adp.power.core.component import Connected, blaming_field
-from adp.power.core.schema import NonNegative
-from adp.power.core.series import Profile, Tariff
+from adp.power.core.builder import StageBuilder, having, placement
+from adp.power.core.component import Connected, blaming_field, values_of
+from adp.power.core.horizon import Horizon
+from adp.power.core.series import Amount, Profile, Tariff
 from markov.public import public
 
 
@@ -18,7 +19,7 @@ class Renewable(Connected):
 
     Attributes
     ----------
-    capacity_mw : float
+    capacity_mw : Amount
         The installed power.
     availability : Profile, default 1.0
         The share of the capacity that is available, which may be a trace or random.
@@ -44,11 +45,15 @@ class Renewable(Connected):
     section = "renewable"
     order = 20
 
-    capacity_mw: NonNegative
+    capacity_mw: Amount
     availability: Profile = 1.0
     cost_per_mwh: Tariff = 0.0
     curtailable: bool = True
     forecast_error: str | None = None
+
+    def variants(self, horizon: Horizon) -> np.ndarray:
+        # The capacity multiplies the availability, which may be random, so each capacity makes a stage of its own.
+        return values_of(self, "capacity_mw", horizon)[:, 0]
 
     @classmethod
     def add_all(cls, units: Sequence[Self], stage: StageBuilder) -> None:
@@ -61,7 +66,7 @@ class Renewable(Connected):
                 with blaming_field(units[rows[0]], "forecast_error"):
                     realised = stage._ledger.lookup("forecast error", error)([units[row] for row in rows], realised)
             available = available + placement(rows, len(units)) @ realised
-        power = available = stage.scaled(constants(units, "capacity_mw"), available)
+        power = available = stage.scaled(stage.numbers(units, "capacity_mw")[stage.index, :, 0], available)
         if rows := [row for row, unit in enumerate(units) if unit.curtailable]:
             curtailable = [units[row] for row in rows]
             used = cp.Variable((len(rows), len(stage.hours)), nonneg=True)

@@ -55,6 +55,8 @@ class Component(Table):
 
     order: ClassVar[int] = 50
     design_fields: ClassVar[tuple[str, ...]] = ()
+    # Fields that need no usual value where a source sets them. Any other optional field's absence changes the algebra.
+    _may_be_only_random: ClassVar[tuple[str, ...]] = ()
 
     name: Annotated[str, Field(min_length=1)]
 

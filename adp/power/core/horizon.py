@@ -1,6 +1,7 @@
 """The stages of a system, and the blocks inside them."""
 
 import datetime
+import numbers
 from functools import cached_property
 from typing import Annotated, Any, Literal
 
@@ -47,8 +48,9 @@ class Horizon(Table):
     blocks : int or tuple of float, default 1
         How many equal parts a stage has, or each part's share of it. Batteries and ramps take them in order.
     hours_by_block : array_like of shape (n_stages, n_blocks) or table, optional
-        In place of `blocks`, where they change: a row for each stage, or a `file` with a row a stage and `columns`.
-        They may add up to a fifth more or less than the step, as in a year's last week.
+        In place of `blocks`: one row for all stages, a row for each, or a `file` with a row a stage and `columns`.
+        Listed rows need no `step` or `hours`. They may add up to a fifth more or less than the step, as in a year's
+        last week.
     discount_rate_per_year : float, default 0.0
         The discount rate, such as 0.1 for 10%.
     repeats : bool, default False
@@ -77,10 +79,23 @@ class Horizon(Table):
     def _listed(cls, value: Any) -> Any:
         return [value] if isinstance(value, int | float) else value
 
+    @field_validator("hours_by_block", mode="before")
+    @classmethod
+    def _in_rows(cls, value: Any) -> Any:
+        is_one_row = isinstance(value, list | tuple | np.ndarray) and len(value) and isinstance(value[0], numbers.Real)
+        return [value] if is_one_row else value
+
     @model_validator(mode="after")
     def _check(self) -> "Horizon":
-        if (self.step is None) == (self.hours is None):
-            raise ValueError("give either step or hours")
+        has_length = self.step is not None or self.hours is not None or isinstance(self.hours_by_block, tuple)
+        if not has_length or (self.step is not None and self.hours is not None):
+            raise ValueError(
+                "give either step or hours; or list hours_by_block, whose sums are then the stages' lengths"
+            )
+        if isinstance(self.hours_by_block, tuple) and len(self.hours_by_block) not in (1, self.stages):
+            raise ValueError(
+                f"hours_by_block has {len(self.hours_by_block)} rows; give 1 or {self.stages} rows, one a stage"
+            )
         if self.hours is not None and (len(self.hours) not in (1, self.stages) or max(self.hours) > 100 * _YEAR):
             raise ValueError(f"hours = {self.hours!r:.80}: give 1 or {self.stages} lengths, each under a century")
         if isinstance(self.blocks, tuple):
@@ -120,6 +135,8 @@ class Horizon(Table):
             span = span_of(self, lengths[:, None])
             hours = rows.frame if line is None else on_span(line, span, hours.file, [], 0, hours.repeat)
         hours = finite_array("it", hours)
+        if isinstance(self.hours_by_block, tuple) and len(hours) == 1:
+            hours = hours.repeat(self.stages, axis=0)
         if hours.ndim != 2 or len(hours) != self.stages or hours.min() <= 0:
             raise InputError(f"expected positive hours in {self.stages} rows, one a stage; its shape is {hours.shape}")
         misfits = np.flatnonzero(np.abs(hours.sum(axis=1) - lengths) > 0.2 * lengths)
@@ -185,6 +202,8 @@ class InSeason(Horizon):
 
 def calendar_hours(horizon: Horizon) -> np.ndarray:
     """(n_stages,) from each stage's start to the next one's."""
+    if horizon.step is None and horizon.hours is None:
+        return np.broadcast_to([sum(row) for row in horizon.hours_by_block], horizon.stages)  # type: ignore[arg-type, union-attr]
     if horizon.step != "month":
         return np.broadcast_to(horizon.hours or _HOURS[str(horizon.step)], horizon.stages)
     months = np.datetime64(horizon.start, "M") + np.arange(horizon.stages + 1)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import cvxpy as cp
-import numpy as np
 
 from adp.power.core.builder import StageBuilder
 from adp.power.core.component import blaming_field, values_of
@@ -87,7 +86,7 @@ class ForecastError(Source):
             made_up = stage.variable(f"{self.name} made up", plants)
             stage.add_cost(
                 self.negative_cost_per_mwh
-                * stage.scaled(np.array([plant.capacity_mw for plant in plants]), made_up)
+                * stage.scaled(stage.numbers(plants, "capacity_mw")[stage.index, :, 0], made_up)
                 @ stage.hours
             )
             total = forecast + error.outgoing[0] + made_up

@@ -1,6 +1,7 @@
 """A system's inflows: a record, real or synthetic, and the model that is fitted to it."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import cvxpy as cp
@@ -12,14 +13,14 @@ from adp.model.inflows import InflowProcess
 from adp.power.core.builder import Loss, StageBuilder
 from adp.power.core.component import blaming_field
 from adp.power.core.horizon import Horizon
-from adp.power.core.schema import Count, Index, Positive, Table
+from adp.power.core.schema import Count, Index, Number, Positive, Table
 from adp.power.core.series import Amount, Numbers, Series, raw_values
 from adp.power.core.source import Fitted, Source
 from adp.power.water.network import HM3_PER_M3S_HOUR
-from markov.errors import InputError
+from markov.errors import InputError, unknown
 from markov.graphs.paths import Paths
 from markov.public import public
-from markov.records.autoregression import FORMS, Autoregression
+from markov.records.autoregression import FORMS, Autoregression, initial_lags
 from markov.records.chain import InflowChain
 from markov.records.record import Record
 from markov.records.states import STATE_MODELS, GivenStates, StateModel, WeightedStates
@@ -135,6 +136,9 @@ class Inflows(Source):
         The order of an autoregression.
     n_outcomes : int, default 20
         The number of outcomes of its noise in each stage.
+    initial_m3s : dict of str to tuple of float, optional
+        For an autoregression: by site, its `lags` inflows before the first stage, the latest first. Sites that are left
+        out start from the record's means.
     negative_cost_per_hm3 : float, optional
         The cost of what a dry river cannot give to a negative inflow; by default, twice the most that water is worth.
         The additive form needs it, and also makes up at this cost the negative inflows of a site that has none on
@@ -179,6 +183,7 @@ class Inflows(Source):
     start: Index | None = None
     lags: Count = 1
     n_outcomes: Annotated[Count, Field(le=10_000)] = 20
+    initial_m3s: dict[str, tuple[Number, ...]] | None = None
     negative_cost_per_hm3: Positive | None = None
     clip_negative: bool = False
     fit_until: int | None = None
@@ -189,6 +194,8 @@ class Inflows(Source):
             raise ValueError("give one of file, record and synthetic")
         if (self.model == "given") != (self.state_column is not None):
             raise ValueError('give model = "given" and state_column together')
+        if self.initial_m3s is not None and self.model not in FORMS:
+            raise ValueError(f"initial_m3s is for an autoregression; with model = {self.model!r}, give `start`")
         if self.model == "additive" and self.negative_cost_per_hm3 is None:
             raise ValueError("the additive form can go negative: give negative_cost_per_hm3, above any water value")
         return self
@@ -224,6 +231,21 @@ class Inflows(Source):
             return WeightedStates(self.n_states, weights)
         return STATE_MODELS[self.model](self.n_states)
 
+    def _latest(self, model: Autoregression, periods: Sequence[int], sites: list[str]) -> np.ndarray:
+        """(lags, n_sites) the inflows before the first stage."""
+        latest = initial_lags(model, periods).copy()
+        for site, flows in (self.initial_m3s or {}).items():
+            if site not in sites:
+                raise InputError("initial_m3s: " + unknown("site", site, sites))
+            if len(flows) != self.lags:
+                raise InputError(f"initial_m3s.{site} has {len(flows)} inflows; give one for each of {self.lags} lags")
+            if min(flows) < model.floor_[sites.index(site)] and self.model == "multiplicative":
+                raise InputError(
+                    f"initial_m3s.{site} reaches {min(flows):g}, below what the multiplicative form allows"
+                )
+            latest[:, sites.index(site)] = flows
+        return latest
+
     def _fit(self, horizon: Horizon) -> Fitted:
         whole = _in_m3s(self._record(horizon), self.state_column)
         closing = None
@@ -240,9 +262,10 @@ class Inflows(Source):
             fitted = record if self.fit_until is None else record.between(record.first_year, self.fit_until)
             if self.model in FORMS:
                 model: Any = Autoregression(self.lags, self.model, self.n_outcomes).fit(fitted)
-                process = InflowProcess(model, periods)
+                process = InflowProcess(model, periods, self._latest(model, periods, sites))
                 graph = process.graph
-                notes = tuple[str, ...]()
+                left_out = [site for site in sites if site not in (self.initial_m3s or sites)]
+                notes = (f"The inflows of {', '.join(left_out)} start from the record's means.",) if left_out else ()
             else:
                 model = InflowChain(self._states(whole, sites), self.seasonal).fit(fitted)
                 process = None

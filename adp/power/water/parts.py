@@ -8,12 +8,13 @@ import numpy as np
 from pydantic import model_validator
 
 from adp.power.core.builder import StageBuilder, constants
-from adp.power.core.component import Component, Connected, blaming_field
+from adp.power.core.component import Component, Connected, blaming_field, values_of
 from adp.power.core.horizon import Horizon
-from adp.power.core.schema import Count, Efficiency, NonNegative, Number, Positive, Share, Table
-from adp.power.core.series import Amount, Numbers, Price, Profile
+from adp.power.core.schema import Count, Efficiency, NonNegative, Number, Positive, Table
+from adp.power.core.series import Amount, Numbers, Price, Profile, Tariff
 from adp.power.water.river import add_river
 from adp.power.water.travel import stage_variants
+from markov.errors import InputError
 from markov.public import public
 
 
@@ -60,7 +61,7 @@ class Junction(Waterworks):
     irrigation_m3s : Amount, optional
         Water that is withdrawn here, and leaves the system.
     shortfall_cost_per_hm3 : float, optional
-        If given, irrigation and the minimum outflow may be missed at this cost.
+        If given, irrigation, the minimum outflow and a plant's minimum turbined flow may be missed at this cost.
 
     Examples
     --------
@@ -128,7 +129,7 @@ class Storing(Junction):
     security_hm3: Amount = None
     security_cost_per_hm3: Positive | None = None
     contingent: tuple[Contingent, ...] = ()
-    evaporation_per_day: Share = 0.0
+    evaporation_per_day: Amount = 0.0
     final_value_per_hm3: Number = 0.0
 
     @model_validator(mode="after")
@@ -139,6 +140,8 @@ class Storing(Junction):
             raise ValueError("each contingent tranche must cost at least as much as the one above it")
         if (self.initial_hm3 or 0) < 0 and not self.contingent:
             raise ValueError(f"initial_hm3 = {self.initial_hm3:g}: it cannot be negative without contingent storage")
+        if isinstance(self.evaporation_per_day, float) and self.evaporation_per_day > 1:
+            raise ValueError(f"evaporation_per_day = {self.evaporation_per_day:g} is a share, at most 1")
         storage_fields = [name for name in Storing.model_fields if name not in Junction.model_fields]
         for name in storage_fields:
             value = getattr(self, name)
@@ -150,7 +153,12 @@ class Storing(Junction):
         return self
 
     def variants(self, horizon: Horizon) -> np.ndarray:
-        return np.column_stack([super().variants(horizon), self.final_value_per_hm3 * horizon.is_last])
+        evaporation = values_of(self, "evaporation_per_day", horizon)[:, 0]
+        if evaporation.max() > 1:
+            raise InputError(
+                f"{self.section} {self.name!r}: evaporation_per_day = {evaporation.max():g} is a share, at most 1"
+            )
+        return np.column_stack([super().variants(horizon), self.final_value_per_hm3 * horizon.is_last, evaporation])
 
 
 @public("adp.power")
@@ -169,7 +177,7 @@ class Reservoir(Storing):
         That charge.
     contingent : tuple of Contingent
         Tranches below the minimum, from the top down.
-    evaporation_per_day : float, default 0.0
+    evaporation_per_day : Amount, default 0.0
         The share of the stage's initial storage that is lost each day.
     final_value_per_hm3 : float, default 0.0
         What water is worth after the last stage.
@@ -224,6 +232,8 @@ class Hydro(Storing, Connected):
         Where the turbined water goes, and the spilled water if that is elsewhere.
     outage_mw : Profile, optional
         Capacity that is out of service.
+    cost_per_mwh : Tariff, optional
+        The running cost.
 
     Examples
     --------
@@ -253,6 +263,7 @@ class Hydro(Storing, Connected):
     spill_to: str | None = None
     min_turbine_m3s: Profile = None
     outage_mw: Profile = None
+    cost_per_mwh: Tariff = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -64,7 +64,9 @@ def add_river(units: Sequence[Any], stage: StageBuilder) -> None:
 
 def _area_of(dam: Any, units: Sequence[Any]) -> str | None:
     """That of the first plant that its water reaches."""
-    onward = {unit.name: unit for unit in units} | {unit.intake: unit for unit in units if getattr(unit, "intake", None)}
+    onward = {unit.name: unit for unit in units} | {
+        unit.intake: unit for unit in units if getattr(unit, "intake", None)
+    }
     for _ in units:
         if dam is None or dam.role == "plant":
             break

@@ -33,7 +33,7 @@ def add_storage(dams: Sequence[Any], stage: StageBuilder, worth: Sequence[float]
             guarded_dams,
         )
         stage.add_cost(stage.scaled(constants(guarded_dams, "security_cost_per_hm3"), lack))
-    kept = (1 - constants(dams, "evaporation_per_day")) ** (stage.hours.sum() / 24)
+    kept = (1 - stage.numbers(dams, "evaporation_per_day")[stage.index, :, :1]) ** (stage.hours.sum() / 24)
     return storage, stage.scaled(kept, storage.incoming) - storage.outgoing
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from adp.power.core.builder import StageBuilder, having, placement
+from adp.power.core.builder import StageBuilder, constants, having, placement
 from adp.power.core.component import blaming_field
 from adp.power.water.head import PowerFit, fit_power
-from adp.power.water.network import Network
+from adp.power.water.network import HM3_PER_M3S_HOUR, Network
 from markov.errors import InputError
 
 
@@ -44,7 +44,8 @@ def add_turbines(
     """The turbined flows (n_plants, n_blocks). `levels` is each reservoir's mean storage over the stage."""
     plants = network.plants
     turbined = stage.variable("turbined_m3s", network.plants)
-    stage.bound("turbined_m3s", turbined, plants, "min_turbine_m3s", "turbine_m3s")
+    stage.bound("turbined_m3s", _with_shortfall(stage, plants, turbined), plants, lower="min_turbine_m3s")
+    stage.bound("turbined_m3s", turbined, plants, upper="turbine_m3s")
     rates = np.array([0.0 if plant.name in fits else productivity(plant, fits) for plant in plants])
     power = stage.scaled(rates, turbined)
     most = stage.scaled(rates, stage.quantity(plants, "turbine_m3s"))
@@ -62,9 +63,23 @@ def add_turbines(
         stage.constrain("hydro_mw upper bound", power[rows] <= most[rows], [plants[row] for row in rows])
     stage.output("hydro_mw", power, plants)
     stage.inject(plants, power)
+    if rows := having(plants, "cost_per_mwh"):
+        stage.add_energy_cost(stage.quantity([plants[row] for row in rows], "cost_per_mwh"), power[rows])
     stage._ledger.offer("production", plants, power)
     stage._ledger.offer("headroom", plants, most - power)
     return turbined
+
+
+def _with_shortfall(stage: StageBuilder, plants: Sequence[Any], turbined: cp.Variable) -> cp.Expression:
+    """`turbined`, plus what is missed of the minimum where that is allowed, at its cost."""
+    rows = sorted(set(having(plants, "min_turbine_m3s")) & set(having(plants, "shortfall_cost_per_hm3")))
+    if not rows:
+        return turbined
+    stage._ledger.shared.corrections["a shortfall cost also covers the minimum turbined flow"] = ("stages",)
+    lenient = [plants[row] for row in rows]
+    missed = stage.variable("turbine_shortfall_m3s", lenient)
+    stage.add_cost(HM3_PER_M3S_HOUR * stage.scaled(constants(lenient, "shortfall_cost_per_hm3"), missed) @ stage.hours)
+    return turbined + placement(rows, len(plants)) @ missed
 
 
 def _capacity(plant: Any, fits: dict[str, PowerFit], stage: StageBuilder) -> np.ndarray:

@@ -29,7 +29,7 @@ from policies.stage.subproblems.batch import (
 )
 from policies.stage.subproblems.threads import thread_map
 
-SIMPLEX_ROWS, SPARSE_ROWS = 200, 10_000
+SIMPLEX_ROWS, SPARSE_ROWS = 200, 2000
 """Above these rows, the fastest is the sparse simplex, and then HiGHS (docs/reference/performance.md)."""
 
 # A span of the sparse simplex starts warm but cannot be interrupted, so it has at most this many subproblems times
