@@ -273,8 +273,8 @@ def is_saved(entrant: Any) -> bool:
 
 
 def _labelled(policies: Policies) -> dict[str, Any]:
-    given = policies.values() if isinstance(policies, Mapping) else policies
-    entrants = [load_policy(entrant) if is_saved(entrant) else entrant for entrant in given]
+    given = list[Any](policies.values() if isinstance(policies, Mapping) else policies)
+    entrants: list[Any] = [load_policy(entrant) if is_saved(entrant) else entrant for entrant in given]
     names = [Path(old).stem if is_saved(old) else getattr(new, "name", new) for old, new in zip(given, entrants)]
     labels = list(policies) if isinstance(policies, Mapping) else names
     if not labels or len({*labels, "foresight"}) <= len(labels):

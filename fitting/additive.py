@@ -145,16 +145,11 @@ class Additive(ValueFunction):
         def padded(member: Self) -> Self:
             more_rows = 0, n_directions - len(member.directions)
             more = more_rows, (0, capacity - member.knots.shape[1])
-            hinges = np.pad(member.knots, more), np.pad(member.jumps, more)
-            return cls(
-                member.level,
-                member.slope,
-                np.pad(member.directions, (more_rows, (0, 0))),
-                *hinges,
-                *members[0]._settings,
-            )
+            knots, jumps = np.pad(member.knots, more), np.pad(member.jumps, more)
+            directions = np.pad(member.directions, (more_rows, (0, 0)))
+            return cls(member.level, member.slope, directions, knots, jumps, *members[0]._settings)
 
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *map(padded, members))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *[padded(member) for member in members])
 
     def _is_sound(self) -> bool:
         if np.ndim(self.slope) != 2 or np.ndim(self.directions) != 3 or np.ndim(self.knots) != 3:
@@ -174,10 +169,10 @@ class Additive(ValueFunction):
     def constrained(self, parameters: Array | tuple[Array, ...]) -> Self:
         # A parameter moves its knot by that share of the range of its term's knots.
         is_used = self.jumps > 0
-        spread = jnp.where(is_used, self.knots, -jnp.inf).max(axis=1) - jnp.where(is_used, self.knots, jnp.inf).min(
-            axis=1
-        )
-        return eqx.tree_at(lambda member: member.knots, self, self.knots + jnp.maximum(spread, 0)[:, None] * parameters)
+        first = jnp.where(is_used, self.knots, jnp.inf).min(axis=1, keepdims=True)
+        last = jnp.where(is_used, self.knots, -jnp.inf).max(axis=1, keepdims=True)
+        moved = self.knots + jnp.maximum(last - first, 0) * jnp.asarray(parameters)
+        return eqx.tree_at(lambda member: member.knots, self, moved)
 
 
 # More knots than this for a state slow the fit, and change no decision.

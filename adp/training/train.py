@@ -99,31 +99,32 @@ def train(
         A run to go on with, under the same risk measure. `iterations` then counts from its very start.
     warm_start : Policy, optional
         Cuts for the same nodes and states with other numbers. Only their trial states are used again.
-    backend : {"auto", "simplex", "highs"}, default "auto"
+    backend : {"auto", "simplex", "sparse", "highs"}, default "auto"
         The solver of the subproblems.
     client : distributed.Client or str, optional
         A Dask client or a scheduler's address, to share each backward step.
 
-    Options of "quadratic", "neural", "grid" and a family of your own, which use fitted value iteration:
+    Options of "quadratic", "neural", "additive", "grid" and a family of your own, which use fitted value iteration:
 
     iterations : int, optional
         The most backward passes.
     variant : {"default", "castellano"} or adp.value_iteration.Variant, default "default"
-        The sampling of states, and the test that accepts a pass.
-    sampling : {"visited", "box", "grid"}, optional
-        Where states are sampled. By default it is near the policy's visits, or on a grid for "grid" or given `grid`.
+        The sampling of states, the stabilisation of fits, and the test that accepts a pass.
+    sampling : {"visited", "levels", "box", "grid"}, optional
+        Where states are sampled. By default it is near the policy's visits; across levels, with damped and weighted
+        fits, above 20 states; and on a grid for "grid" or given `grid`.
     grid : int or sequence of int, optional
         The points along each state. By default they grow with the budget.
     n_samples : int, optional
         The states in all, for each node. By default they grow with the budget.
     draws : int or None, optional
-        The outcomes that are solved at each state; None takes all. By default 4 for "neural" and for "quadratic" near
-        the visits, all for "grid", and otherwise 10.
+        The outcomes that are solved at each state; None takes all. By default 4 for "neural", "additive" and
+        "quadratic" near the visits, all for "grid", and otherwise 10.
     risk : RiskMeasure or sequence of RiskMeasure, optional
         As for "cuts". A mean cannot judge a nested risk, so the last pass is kept.
     warm_start : Policy, optional
         The policy whose visits the first pass samples; the myopic one by default.
-    backend : {"auto", "simplex", "interior", "highs"}, default "auto"
+    backend : {"auto", "simplex", "sparse", "interior", "highs"}, default "auto"
         The solver of the subproblems.
 
     Options of "quadratic" (Castellano et al.):
@@ -141,6 +142,15 @@ def train(
         The size of the first layer.
     steps : int, optional
         Adam's steps in each fit; up to 600, by the budget.
+
+    Options of "additive":
+
+    directions : array_like of shape (n_directions, n_states), optional
+        Weighted sums of the states on which the cost-to-go depends sharply. A power system gives its stored energy.
+    n_learned : int, optional
+        How many further directions come from the sampled gradients. By default they grow with the samples.
+    n_knots : int, optional
+        The knots of each state; a direction gets three times as many. By default they grow with the samples.
 
     Options of "tuned" and "rule", which descend on the simulated cost:
 
@@ -189,7 +199,7 @@ def train(
 
     Options of "myopic":
 
-    backend : {"auto", "simplex", "highs"}, default "auto"
+    backend : {"auto", "simplex", "sparse", "highs"}, default "auto"
         The solver of the subproblems.
 
     Examples

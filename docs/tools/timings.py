@@ -16,7 +16,7 @@ def _rows(name: str) -> pd.DataFrame:
 
 def _short(value: float) -> str:
     """Two significant digits, since a time moves by more than a third digit between runs."""
-    return f"{float(f'{value:.2g}'):,g}"
+    return "" if pd.isna(value) else f"{float(f'{value:.2g}'):,g}"
 
 
 def _ratio(name: str, peer: str) -> str:
@@ -24,9 +24,9 @@ def _ratio(name: str, peer: str) -> str:
     return _short(rows.loc[rows["peer"].str.startswith(peer), "ratio"].item())
 
 
-def peers() -> str:
+def peers(names: tuple[str, ...] = _PEERS) -> str:
     cells = []
-    for name in _PEERS:
+    for name in names:
         for _, row in _rows(name).iterrows():
             ours, theirs = (f"{_short(row[side])} {row['unit']}" for side in ("ours", "theirs"))
             ratio, difference = f"{_short(row['ratio'])}×", f"{row['answers differ by']:.0e}"
@@ -102,6 +102,8 @@ PARTS: dict[str, Callable[[], str]] = {
     "set-up": lambda: plain("set-up"),
     "feasibility": lambda: plain("feasibility"),
     "smps": smps,
+    "national": lambda: peers(("national",)),
+    "hand-over": lambda: plain("hand-over"),
     "start-up": start_up,
     "new-zealand-gap": lambda: _gaps().loc["New Zealand", 2000],
     "over-clarabel": lambda: _ratio("quadratic", "CVXPY"),

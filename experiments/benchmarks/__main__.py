@@ -36,6 +36,7 @@ BENCHMARKS = {
     "feasibility": ("feasibility.against_search", [2]),
     "self-check": ("translation.self_check", [1]),
     "hand-over": ("scaling.hand_over", [1]),
+    "national": ("national.three_blocks", [1]),
     "crossover": ("decisions.crossover", [1]),
 }
 

@@ -1,6 +1,5 @@
 """How time and memory grow, what a second core brings, start-up, and where HiGHS overtakes the simplex."""
 
-import itertools
 import os
 import subprocess
 import sys
@@ -71,20 +70,19 @@ def growth(quick: bool) -> list[dict]:
 
 
 def hand_over(quick: bool) -> list[dict]:
-    """Five seconds of training by each back end, as the stage grows by reservoirs or by load blocks."""
+    """Two seconds of training by each back end, as the stage grows by reservoirs or by load blocks."""
     rows = []
-    sizes = [(100, 1), (200, 1), (300, 1), (400, 1), (4, 100), (4, 200), (4, 300), (4, 400)]
-    for n_outcomes, (n_reservoirs, n_blocks) in itertools.product((10, 100), sizes[:1] if quick else sizes):
-        problem, options = cascades(n_reservoirs, 6, n_outcomes, n_blocks), {"iterations": 60, "time_limit": 5}
-        simplex, highs = (
-            1e6 * training.seconds / training.stage_solves
-            for training in (
-                adp.train(problem, gap_paths=0, backend=backend, **options).training for backend in ("simplex", "highs")
-            )
-        )
-        work = f"{n_reservoirs} reservoirs, {n_blocks} blocks, {n_outcomes} outcomes"
-        found = {"simplex µs": simplex, "highs µs": highs, "ratio": highs / simplex}
-        rows.append({"work": work, "rows": problem.program.n_rows} | found)
+    sizes = [(50, 1), (100, 1), (200, 1), (400, 1), (4, 50), (4, 100), (4, 200), (4, 400), (4, 1000), (4, 3000)]
+    for backend in ("simplex", "sparse"):
+        adp.train(cascades(), iterations=1, gap_paths=0, backend=backend)
+    for n_reservoirs, n_blocks in sizes[:1] if quick else sizes:
+        problem = cascades(n_reservoirs, 4, 30, n_blocks)
+        row = {"work": f"{n_reservoirs} reservoirs, {n_blocks} blocks", "rows": problem.program.n_rows}
+        # A dense tableau of a thousand rows would not finish one iteration.
+        for backend in ("simplex", "sparse", "highs")[problem.program.n_rows > 500 :]:
+            training = adp.train(problem, gap_paths=0, backend=backend, iterations=60, time_limit=2).training
+            row[f"`{backend}`"] = 1e6 * training.seconds / training.stage_solves if training.stage_solves else None
+        rows.append(row)
     return rows
 
 

@@ -72,8 +72,8 @@ def fit_backward(
         Fixes the samples and the validation paths.
     variant : str or adp.value_iteration.Variant, default "default"
         The sampling and the acceptance test; "castellano" is one backward pass on a grid.
-    sampling : {"visited", "grid", "box"}, optional
-        The default variant's sampling: "grid" if that option is given, and else "visited".
+    sampling : {"visited", "levels", "grid", "box"}, optional
+        The default variant's sampling: "grid" if that option is given, "levels" with many states, and else "visited".
     grid : int or list of int, optional
         A grid's points along every state, or along each.
     n_samples : int, optional

@@ -7,7 +7,7 @@ import adp
 
 @pytest.mark.slow
 @pytest.mark.parametrize("check", adp.testing.CHECKS)
-@pytest.mark.parametrize("family", [adp.Cuts, adp.Grid, adp.Quadratic, adp.Neural])
+@pytest.mark.parametrize("family", [adp.Cuts, adp.Grid, adp.Quadratic, adp.Neural, adp.Additive])
 def test_every_family_meets_the_contract(family, check):
     check(family.zero(2))
 

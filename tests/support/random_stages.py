@@ -79,12 +79,29 @@ class RandomStage:
             slope = np.clip(random.normal(size=size) * 3, -6, 6)
             family = adp.Quadratic(root, slope, np.zeros(()), np.array(cost), np.zeros(size), state)
             return family, lambda x: cp.sum_squares(root @ x) / 2 + slope @ x
+        if kind == "additive":
+            return self._additive()
         if kind in ("neural", "own"):
             return self._network(OwnNetwork if kind == "own" else adp.Neural)
         points = random.uniform(0, 5, (kind, size))
         points[1::2] = points[::2][: kind // 2] + 1e-7 * random.normal(size=(kind // 2, size))
         slopes, intercepts = points - 4, -(points**2).sum(axis=1) / 2
         return adp.Cuts.of(cost * slopes / state, cost * intercepts), lambda x: cp.max(slopes @ x + intercepts)
+
+    def _additive(self):
+        """Its knots are in no order, some repeat, and some have no jump."""
+        random, state, cost = self.random, self.units["state"], self.units["cost"]
+        directions = random.integers(-1, 3, (2, self.n_states)).astype(float)
+        shape = self.n_states + 2, 6
+        knots, jumps = random.integers(0, 12, shape) / 2, random.random(shape) * (random.random(shape) < 0.7)
+        slope, units = random.uniform(-4, 0, self.n_states), np.append(state, [1, 1])[:, None]
+
+        def additive(x):
+            arguments = cp.hstack([x, directions @ x])
+            return 3 + slope @ x + sum(jumps[:, k] @ cp.pos(arguments - knots[:, k]) for k in range(6))
+
+        leaves = np.array(3 * cost), cost * slope / state, directions / state, knots * units, cost * jumps / units
+        return adp.Additive(*leaves), additive
 
     def _network(self, family):
         size, state = self.n_states, self.units["state"]

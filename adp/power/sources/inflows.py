@@ -265,7 +265,9 @@ class Inflows(Source):
                 process = InflowProcess(model, periods, self._latest(model, periods, sites))
                 graph = process.graph
                 left_out = [site for site in sites if site not in (self.initial_m3s or sites)]
-                notes = (f"The inflows of {', '.join(left_out)} start from the record's means.",) if left_out else ()
+                notes: tuple[str, ...] = ()
+                if left_out:
+                    notes = (f"The inflows of {', '.join(left_out)} start from the record's means.",)
             else:
                 model = InflowChain(self._states(whole, sites), self.seasonal).fit(fitted)
                 process = None

@@ -143,8 +143,6 @@ class OutcomeSolver:
             if self.backend == "highs" and workers is not None:
                 on_workers = functools.partial(workers.map, solve_run)
                 return solve_in_runs(program, table, subproblems, self.warm_starts, False, on_workers)
-            return type(host_backend(self.backend)).solve_with_cuts(
-                program, table, subproblems, self.warm_starts, False
-            )
+            return host_backend(self.backend).solve_with_cuts(program, table, subproblems, self.warm_starts, False)
 
         return tangents.tangents_by(solve, program, task, states)

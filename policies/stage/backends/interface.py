@@ -84,8 +84,10 @@ class HostBackend(Backend):
     Both solvers get contiguous, writable arrays in which the subproblems of one node are adjacent.
     """
 
-    solve_with_cuts: ClassVar[linear.CutSolver]
-    """Solves a batch under a table of cuts. Additive values are solved through it too."""
+    @property
+    @abstractmethod
+    def solve_with_cuts(self) -> linear.CutSolver:
+        """The function that solves a batch under a table of cuts. Additive values are solved through it too."""
 
     @abstractmethod
     def solve_smooth(
@@ -108,11 +110,9 @@ class HostBackend(Backend):
     ) -> ScaledSolutions:
         if isinstance(stack, Planes):
             table = CutTable.of(stack)
-            return linear.solve_in_order(
-                program, table, subproblems, type(self).solve_with_cuts, warm_starts, breaks_ties
-            )
+            return linear.solve_in_order(program, table, subproblems, self.solve_with_cuts, warm_starts, breaks_ties)
         if isinstance(stack, Additive):
-            return segments.solve(program, stack, subproblems, type(self).solve_with_cuts, warm_starts, breaks_ties)
+            return segments.solve(program, stack, subproblems, self.solve_with_cuts, warm_starts, breaks_ties)
         if not has_closed_form(stack):
             # Only JAX can differentiate a user's family.
             return chunks.by_newton(program, stack, subproblems, self.solve_smooth)
@@ -126,9 +126,9 @@ class HostBackend(Backend):
         self, program: Program, stack: ValueFunction, subproblems: Subproblems, barrier: float
     ) -> ScaledSolutions:
         if isinstance(stack, Planes):
-            return in_jax.cuts_on_host(program, stack, subproblems, type(self).solve_with_cuts)
+            return in_jax.cuts_on_host(program, stack, subproblems, self.solve_with_cuts)
         if isinstance(stack, Additive):
-            return in_jax.segments_on_host(program, stack, subproblems, type(self).solve_with_cuts)
+            return in_jax.segments_on_host(program, stack, subproblems, self.solve_with_cuts)
         return in_jax.smooth_on_host(program, stack, subproblems, self.solve_smooth)
 
 
@@ -136,7 +136,10 @@ class Simplex(HostBackend):
     """Our dense dual simplex, followed by reduced gradients under a smooth value. It needs linear stage costs."""
 
     name = "simplex"
-    solve_with_cuts = staticmethod(linear.by_simplex)
+
+    @property
+    def solve_with_cuts(self) -> linear.CutSolver:
+        return linear.by_simplex
 
     def cold_start(self, program: Program, stack: ValueFunction) -> tuple:
         return custom_call.cold_start(program, stack) if custom_call.applies(stack) else ()
@@ -170,7 +173,11 @@ class SparseSimplex(Simplex):
     """Our dual simplex on sparse factors, for large linear stages under cuts, and for any under additive values."""
 
     name = "sparse"
-    solve_with_cuts = staticmethod(linear.by_sparse_simplex)
+
+    @property
+    def solve_with_cuts(self) -> linear.CutSolver:
+        return linear.by_sparse_simplex
+
     # JAX reaches it by a callback, whose cost is small beside a large stage's.
     cold_start = Backend.cold_start
     solve_in_turn = Backend.solve_in_turn
@@ -185,7 +192,10 @@ class Highs(HostBackend):
     """HiGHS from warm starts. It accepts any stage, and passes to Clarabel what HiGHS cannot solve or is slow at."""
 
     name = "highs"
-    solve_with_cuts = staticmethod(linear.by_highs)
+
+    @property
+    def solve_with_cuts(self) -> linear.CutSolver:
+        return linear.by_highs
 
     def refusal(self, program: Program, value: ValueFunction) -> str | None:
         return _refuse_nonlinear_integers(program, value)

@@ -36,6 +36,11 @@ def member(kind):
     samples = adp.Samples(
         states, 0.6 * (empty**2).sum(axis=1) + 0.2 * empty.prod(axis=1), -1.2 * empty - 0.2 * empty[:, ::-1]
     )
+    if kind == "additive":
+        # No jump may be zero, or a difference would step outside the convex members.
+        fitted = adp.Additive.zero(2, [[1.0, 0.6]], n_learned=0, n_knots=3).fit(samples)
+        knots = np.random.default_rng(1).uniform(0.2, 5, fitted.knots.shape)
+        return eqx.tree_at(lambda member: (member.knots, member.jumps), fitted, (knots, 0.2 + fitted.jumps))
     return {"cuts": adp.Cuts, "quadratic": adp.Quadratic, "neural": adp.Neural}[kind].zero(2).fit(samples)
 
 
@@ -66,6 +71,9 @@ def assert_matches_central_differences(function, point, step=1e-4):
         ("quadratic", {"backend": "interior"}),
         ("quadratic", {"backend": "highs"}),
         ("neural", {}),
+        ("cuts", {"backend": "sparse"}),
+        ("additive", {"backend": "sparse"}),
+        ("additive", {"backend": "highs"}),
     ],
     ids=str,
 )

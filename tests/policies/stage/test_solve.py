@@ -33,9 +33,10 @@ def assert_matches_reference(stage, kind, backend):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
-def test_simplex_agrees_with_highs(seed):
+@pytest.mark.parametrize(("backend", "kind"), [("simplex", None), ("sparse", None), ("sparse", "additive")])
+def test_simplex_agrees_with_highs(seed, backend, kind):
     stage = RandomStage(seed, n_states=1 + seed % 5, n_rows=2 + seed, n_columns=5 + 2 * seed, spread=4 * (seed % 2))
-    assert_matches_reference(stage, [1, 8, 300][seed % 3], "simplex")
+    assert_matches_reference(stage, kind or [1, 8, 300][seed % 3], backend)
 
 
 @pytest.mark.slow
@@ -49,6 +50,9 @@ def test_simplex_agrees_with_highs(seed):
         ("quadratic", "highs", {"spread": 4}),
         (300, "highs", {"spread": 4}),
         (8, "auto", {"curved": True}),
+        ("additive", "highs", {"spread": 4}),
+        ("additive", "simplex", {"spread": 4}),
+        ("additive", "auto", {"curved": True}),
     ],
 )
 def test_the_other_back_ends_agree_with_the_libraries(kind, backend, options):

@@ -15,7 +15,7 @@ RESULTS = ["mean", "stderr", "bound", "stage_solves"]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["simplex", "highs"])
+@pytest.mark.parametrize("backend", ["simplex", "sparse", "highs"])
 def test_cuts_do_not_depend_on_the_number_of_threads(monkeypatch, backend):
     problem, found = RandomStage(3, n_rows=12, n_columns=20, n_cases=150).problem, []
     for threads in "13":
@@ -65,6 +65,13 @@ def test_a_backward_pass_on_workers_equals_the_local_one(client, backend):
     )
     np.testing.assert_array_equal(local.values.intercepts, remote.values.intercepts)
     assert adp.estimate_cost(local, 4100) == adp.estimate_cost(local, 4100, client=client.scheduler.address)
+
+
+@pytest.mark.slow
+def test_a_comparison_on_workers_equals_the_local_one(client):
+    problem, options = known.hydro_valley(True, True), {"cuts": {"iterations": 8}, "additive": {"iterations": 2}}
+    local, remote = (adp.compare(problem, list(options), 20, options=options, client=each) for each in (None, client))
+    assert local.to_frame()["mean"].equals(remote.to_frame()["mean"])
 
 
 @pytest.mark.slow

@@ -47,7 +47,7 @@ class Factors(NamedTuple):
     start: np.ndarray
     stop: np.ndarray
     is_row: np.ndarray
-    index: np.ndarray
+    indices: np.ndarray
     value: np.ndarray
     latest: np.ndarray
     earlier: np.ndarray
@@ -102,7 +102,7 @@ def bit(k: int) -> np.uint64:
 def push(factors: Factors, index: int, value: float) -> None:
     """Add an entry to the matrix that is being written, unless it is negligible."""
     place = factors.sizes[ENTRIES]
-    factors.index[place] = index
+    factors.indices[place] = index
     factors.value[place] = value
     factors.sizes[ENTRIES] = place + (abs(value) > NEGLIGIBLE)
 
@@ -133,7 +133,7 @@ def _enter(factors: Factors, k: int) -> None:
         factors.latest[factors.pivot[k]] = k
     factors.readers[factors.pivot[k], k >> 6] |= bit(k)
     for entry in range(factors.start[k], factors.start[k] if factors.is_row[k] else factors.stop[k]):
-        factors.readers[factors.index[entry], k >> 6] |= bit(k)
+        factors.readers[factors.indices[entry], k >> 6] |= bit(k)
 
 
 @kernel
@@ -154,7 +154,7 @@ def _copy_column(layout: Layout, problem: Problem, factors: Factors, height: int
     start = factors.sizes[ENTRIES]
     size = 0.0
     for k in range(layout.column_start[column], layout.column_start[column + 1]):
-        row = np.int64(layout.column_row[k])
+        row = int(np.int64(layout.column_row[k]))
         if row >= height:
             break
         if row == pivot:
@@ -180,7 +180,7 @@ def _count_entries(layout: Layout, problem: Problem, basis: Basis, order: Orderi
         if basis.side[column] == BASIC:
             count = 0
             for k in range(layout.column_start[column], layout.column_start[column + 1]):
-                row = np.int64(layout.column_row[k])
+                row = int(np.int64(layout.column_row[k]))
                 if row >= height:
                     break
                 if order.row_count[row] >= 0 and problem.entries[layout.column_entry[k]] != 0.0:
@@ -203,7 +203,7 @@ def _peel_columns(layout: Layout, problem: Problem, basis: Basis, order: Orderin
             continue
         row = 0
         for k in range(layout.column_start[column], layout.column_start[column + 1]):
-            row = np.int64(layout.column_row[k])
+            row = int(np.int64(layout.column_row[k]))
             if order.row_count[row] >= 0 and problem.entries[layout.column_entry[k]] != 0.0:
                 break
         basis.basic[row] = column
@@ -234,7 +234,7 @@ def _peel_rows(layout: Layout, problem: Problem, basis: Basis, factors: Factors,
             return False
         column = 0
         for k in range(layout.row_start[row], layout.row_start[row + 1]):
-            column = np.int64(layout.row_column[k])
+            column = int(np.int64(layout.row_column[k]))
             if order.column_count[column] > 0 and problem.entries[k] != 0.0:
                 break
         basis.basic[row] = column
@@ -293,7 +293,7 @@ def _transform(layout: Layout, problem: Problem, height: int, factors: Factors, 
     """
     n_rows = 0
     for k in range(layout.column_start[column], layout.column_start[column + 1]):
-        row = np.int64(layout.column_row[k])
+        row = int(np.int64(layout.column_row[k]))
         if row >= height:
             break
         entry = problem.entries[layout.column_entry[k]]
@@ -304,11 +304,11 @@ def _transform(layout: Layout, problem: Problem, height: int, factors: Factors, 
             n_rows = _scatter(factors, order, n_rows, row, entry)
     for word in range((factors.sizes[MATRICES] >> 6) + 1):
         while factors.pending[word]:
-            k = 64 * word + np.int64(trailing_zeros(factors.pending[word]))
+            k = 64 * word + int(np.int64(trailing_zeros(factors.pending[word])))  # type: ignore[call-arg]
             factors.pending[word] ^= bit(k)
             amount = order.work[factors.pivot[k]]
             for at in range(factors.start[k], factors.stop[k] if abs(amount) > NEGLIGIBLE else factors.start[k]):
-                n_rows = _scatter(factors, order, n_rows, np.int64(factors.index[at]), -factors.value[at] * amount)
+                n_rows = _scatter(factors, order, n_rows, np.int64(factors.indices[at]), -factors.value[at] * amount)
     return n_rows
 
 

@@ -116,7 +116,7 @@ def _find_effects(layout: Layout, problem: Problem, work: Work, n_rows: int, dir
                 n_touched += np.uint64(before == 0.0)
                 after = before - multiplier * problem.entries[k]
                 work.effects[column] = after if after != 0.0 else CANCELLED
-    return n_touched
+    return n_touched  # type: ignore[return-value]
 
 
 @kernel

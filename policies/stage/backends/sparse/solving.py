@@ -42,19 +42,19 @@ def solve(factors: Factors, vector: np.ndarray, pattern: np.ndarray, count: int)
     for word in range(np.uint64((factors.sizes[MATRICES] >> 6) + 1)):
         factors.pending[word] |= factors.row_matrices[word]
         while factors.pending[word]:
-            k = np.uint64(64) * word + trailing_zeros(factors.pending[word])
+            k = np.uint64(64) * word + trailing_zeros(factors.pending[word])  # type: ignore[call-arg]
             factors.pending[word] &= factors.pending[word] - np.uint64(1)
             pivot, n_before = factors.pivot[k], count
             if factors.is_row[k]:
                 total = 0.0
                 for entry in range(factors.start[k], factors.stop[k]):
-                    total += factors.value[entry] * vector[factors.index[entry]]
+                    total += factors.value[entry] * vector[factors.indices[entry]]
                 if abs(total) > NEGLIGIBLE:
                     count = add_entry(vector, pattern, count, pivot, -total)
             elif abs(vector[pivot]) > NEGLIGIBLE:
                 amount = vector[pivot] = vector[pivot] * factors.scale[k]
                 for entry in range(factors.start[k], factors.stop[k]):
-                    count = add_entry(vector, pattern, count, factors.index[entry], -factors.value[entry] * amount)
+                    count = add_entry(vector, pattern, count, factors.indices[entry], -factors.value[entry] * amount)
             for place in range(n_before, count):
                 _wake_later(factors, pattern[place], np.int64(k))
     return count
@@ -77,16 +77,16 @@ def solve_transposed(factors: Factors, vector: np.ndarray, pattern: np.ndarray, 
     for signed_word in range(factors.sizes[MATRICES] >> 6, -1, -1):
         word = np.uint64(signed_word)
         while factors.pending[word]:
-            k = np.uint64(64) * word + np.uint64(63) - leading_zeros(factors.pending[word])
+            k = np.uint64(64) * word + np.uint64(63) - leading_zeros(factors.pending[word])  # type: ignore[call-arg]
             factors.pending[word] ^= bit(np.int64(k))
             pivot, n_before = factors.pivot[k], count
             amount = vector[pivot]
             if factors.is_row[k]:
                 for entry in range(factors.start[k], factors.stop[k]):
-                    count = add_entry(vector, pattern, count, factors.index[entry], -factors.value[entry] * amount)
+                    count = add_entry(vector, pattern, count, factors.indices[entry], -factors.value[entry] * amount)
             else:
                 for entry in range(factors.start[k], factors.stop[k]):
-                    amount -= factors.value[entry] * vector[factors.index[entry]]
+                    amount -= factors.value[entry] * vector[factors.indices[entry]]
                 if abs(amount) > NEGLIGIBLE:
                     pattern[count] = pivot
                     count += vector[pivot] == 0.0

@@ -88,7 +88,7 @@ def admit_cut(
     write_cut_row(layout, problem, table, node, cut, row - layout.n_rows)
     start = factors.sizes[ENTRIES]
     for other in range(basis.height[0]):
-        column = np.int64(basis.basic[other])
+        column = int(np.int64(basis.basic[other]))
         if column < layout.n_states or column == layout.n_columns:
             axis = min(column, layout.n_states)
             push(factors, other, problem.entries[first + axis] - old_entries[axis])
