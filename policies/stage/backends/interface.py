@@ -85,9 +85,9 @@ class HostBackend(Backend):
     """
 
     @property
-    @abstractmethod
     def solve_with_cuts(self) -> linear.CutSolver:
-        """The function that solves a batch under a table of cuts. Additive values are solved through it too."""
+        """The function that solves a batch under cuts, and so also under additive values. HiGHS's takes any stage."""
+        return linear.by_highs
 
     @abstractmethod
     def solve_smooth(
@@ -192,10 +192,6 @@ class Highs(HostBackend):
     """HiGHS from warm starts. It accepts any stage, and passes to Clarabel what HiGHS cannot solve or is slow at."""
 
     name = "highs"
-
-    @property
-    def solve_with_cuts(self) -> linear.CutSolver:
-        return linear.by_highs
 
     def refusal(self, program: Program, value: ValueFunction) -> str | None:
         return _refuse_nonlinear_integers(program, value)
