@@ -9,7 +9,8 @@ import surface
 def broken(released, now, place):
     """The ways in which `now` fails a program that was written against `released`."""
     if not isinstance(released, dict) or not isinstance(now, dict):
-        return [] if released == now else [f"{place} was {released!r}, and is {now!r}"]
+        gained_a_default = _is_required(released) and str(now).startswith(released.removesuffix("required"))
+        return [] if released == now or gained_a_default else [f"{place} was {released!r}, and is {now!r}"]
     found = [f"{place} {key} is gone" for key in released.keys() - now.keys()]
     found += [f"{place} {key} is new, and required" for key in now.keys() - released.keys() if _is_required(now[key])]
     return found + [

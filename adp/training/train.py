@@ -112,7 +112,7 @@ def train(
         The sampling of states, the stabilisation of fits, and the test that accepts a pass.
     sampling : {"visited", "levels", "box", "grid"}, optional
         Where states are sampled. By default it is near the policy's visits; across levels, with damped and weighted
-        fits, above 20 states; and on a grid for "grid" or given `grid`.
+        fits, above 20 states, except for "quadratic"; and on a grid for "grid" or given `grid`.
     grid : int or sequence of int, optional
         The points along each state. By default they grow with the budget.
     n_samples : int, optional

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fitting.family import ValueFunction
-from policies.evaluation.scan import GreedyDecider, on_device, traced_rule
+from policies.evaluation.scan import SMALL_JOB, GreedyDecider, on_device, traced_rule
 from policies.problem.compiled import Compiled
 from policies.rule import Rule, with_warm_starts
 from policies.stage.solve import unscale
@@ -19,8 +19,6 @@ from policies.walk import decide, successor_subproblems
 
 # One call solves about this many subproblems: enough to repay its cold start, and few enough to share among threads.
 _SOLVES_IN_CALL = 1024
-# Compiling a step takes about a second, which fewer subproblems than this do not repay.
-_LEAST_COMPILED = 100_000
 
 
 class Successors(NamedTuple):
@@ -146,7 +144,7 @@ class BellmanStepper:
         self._size = max(min(_SOLVES_IN_CALL // width, 64), 1)
         self._in_jax = None
         traced = traced_rule(rule)
-        is_large = n_paths * n_steps * width >= _LEAST_COMPILED
+        is_large = n_paths * n_steps * width >= SMALL_JOB
         if is_large and traced and isinstance(traced.decider, GreedyDecider) and not traced.needs_library:
             with jax.enable_x64():
                 constants = on_device(traced.members), *jax.device_put((self.tables, compiled.definition.design))

@@ -33,7 +33,7 @@ from policies.value_iteration.bellman import BellmanOperator
 from policies.value_iteration.effort import Effort
 from policies.value_iteration.region import Region
 from policies.value_iteration.run import Run
-from policies.value_iteration.variant import Variant, chosen_sampling, chosen_variant
+from policies.value_iteration.variant import MANY_STATES, Variant, chosen_sampling, chosen_variant
 from policies.work.budget import Budget
 from policies.work.progress import milestone
 from policies.work.record import ConvergenceWarning, Training, described
@@ -103,7 +103,8 @@ def fit_backward(
     if problem._compiled.digits.axes.size and not isinstance(family, Additive):
         family = type(family).zero(len(compiled.initial))
     nested_risk = NestedRisk(risk, compiled.graph)
-    states = chosen_sampling(variant, sampling, grid, len(compiled.initial))
+    has_many_states = len(compiled.initial) > MANY_STATES and not family.is_quadratic
+    states = chosen_sampling(variant, sampling, grid, has_many_states)
     variant = chosen_variant(variant, states, family.is_upper_bound, nested_risk.is_neutral)
 
     region = Region(compiled, np.random.default_rng([Stream.TRAINING, seed]))

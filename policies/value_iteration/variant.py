@@ -57,7 +57,10 @@ class Variant:
 
 
 MANY_STATES = 20
-"""With more states than this, the default samples across levels, and damps and weighs its fits."""
+"""With more states than this, the default samples across levels, and damps and weighs its fits.
+
+A quadratic is the exception, since that made it worse on Brazil's plants.
+"""
 
 CASTELLANO = Variant(sampling=OnGrid(), acceptance=None)
 """The method of Castellano et al.: one backward pass on a grid. `quadratic` then fits the values alone, as they do."""
@@ -71,13 +74,13 @@ _SAMPLINGS: dict[str, StateSampling] = {
 
 
 def chosen_sampling(
-    variant: str | Variant, sampling: str | None, grid: int | Sequence[int] | None, n_states: int = 1
+    variant: str | Variant, sampling: str | None, grid: int | Sequence[int] | None, has_many_states: bool = False
 ) -> StateSampling:
     """The sampling that these options of `train` ask for."""
     if isinstance(variant, str) and variant not in ("default", "castellano"):
         raise InputError(unknown("variant", variant, ("default", "castellano")))
     if variant == "default":
-        usual = "levels" if n_states > MANY_STATES else "visited"
+        usual = "levels" if has_many_states else "visited"
         name = sampling or (usual if grid is None else "grid")
         if name not in _SAMPLINGS:
             raise InputError(unknown("sampling", name, _SAMPLINGS))

@@ -143,12 +143,11 @@ def test_a_mean_is_never_set_against_a_risk_adjusted_bound():
         adp.train(known.newsvendor(), risk=adp.WorstCase(), stop=adp.PereiraPinto())
 
 
-def test_a_future_bound_is_asked_for_only_where_none_can_be_derived():
+def test_a_future_bound_is_not_needed_where_none_can_be_derived_but_is_taken():
     stock = adp.State("stock", 0, lower=0)
     stages = [adp.Stage(2 * stock.outgoing), adp.Stage(-stock.incoming)]
     problem = adp.Problem(stages, stock, adp.independent(None, 2))
-    with pytest.raises(adp.InputError, match="future_bound"):
-        adp.train(problem)
+    assert adp.train(problem).training.bound == pytest.approx(0)
     assert adp.train(problem, future_bound=-100).training.bound == pytest.approx(0)
 
 

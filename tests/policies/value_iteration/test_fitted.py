@@ -10,10 +10,8 @@ import pytest
 
 import adp
 from adp.cli import terminal
-from policies.sddp import log
 from policies.sddp import training as sddp
 from policies.value_iteration import effort
-from policies.work import budget
 from policies.work.progress import listening
 
 CLASSES = ["cuts", "quadratic", "neural", "grid", "tuned"]
@@ -71,8 +69,8 @@ def test_past_inflows_are_sampled_only_as_they_occur():
 def clock(monkeypatch):
     """A second passes at each look at the clock, so a test counts looks and never depends on the machine."""
     looks = itertools.count()
-    for module in (budget, sddp, log):
-        monkeypatch.setattr(module, "time", types.SimpleNamespace(perf_counter=lambda: float(next(looks))))
+    monkeypatch.setenv("ADP_THREADS", "1")
+    monkeypatch.setattr("policies.stage.program.clock.source", lambda: float(next(looks)))
     return looks
 
 
