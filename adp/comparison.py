@@ -248,7 +248,7 @@ def _simulated(label: str, policy: Policy, paths: Paths, record: Any, parts: Par
     """The simulation that `parts` has kept, or else a new one. One of a Python function is never kept."""
     file = None
     if parts.folder is not None and (key := saved_rule(policy)) is not None:
-        file = parts.file(label, "part", {"rule": key, "record": record})
+        file = parts.file(label, "part", {"policy": key, "record": record})
     if (kept := parts.read(file)) is not None:
         return Simulation(policy, paths, **kept)
     simulation = simulate(policy, paths, record=record)

@@ -93,7 +93,7 @@ def every_class(inflow_model: str, given) -> pd.DataFrame:
 
     problem = brazil_plants(data_file("brazil-plants/deck"), **INFLOW_MODELS[inflow_model]).problem()
     shared = {"time_limit": 10 if given.quick else given.seconds, "folder": given.out / inflow_model}
-    on_model = adp.compare(problem, list(CLASSES), 4 if given.quick else 30, options=CLASSES, **shared)
+    on_model = adp.compare(problem, list(CLASSES), 4 if given.quick else 20, options=CLASSES, **shared)
     on_record = adp.compare(problem, on_model.policies, problem.history[:: 40 if given.quick else 5], **shared)
     rows = {}
     for name in [*on_model.ranking, "foresight"]:
@@ -143,7 +143,7 @@ if __name__ == "__main__":
     parsed = arguments(
         __doc__,
         only={"nargs": "+", "choices": list(PARTS), "default": list(PARTS)},
-        seconds={"type": float, "default": 60.0, "help": "each class's training, on the deck"},
+        seconds={"type": float, "default": 45.0, "help": "each class's training, on the deck"},
     )
     warnings.simplefilter("always", adp.ConvergenceWarning)
     for part in parsed.only:

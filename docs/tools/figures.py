@@ -242,3 +242,44 @@ def battery_size() -> str:
         labels,
         {"Cost": "{cost:,.0f}", "Over the chosen design's": "{over the chosen:+.0f} ± {its ±:.0f}"},
     )
+
+
+def _against_cuts(name: str, first: str, digits: int) -> str:
+    frame = read(f"brazil_plants/{name}")
+    columns = {"Bound of `cuts`": "bound", "`cuts`": "cuts", "`additive`": "additive", "Its prediction": "predicted"}
+    columns = {heading: f"{{{column}:,.{digits}f}}" for heading, column in columns.items()}
+    columns |= {"Saving, paired": "{saving %:.1f} ± {stderr:.1f}%", "Training, s": "{cuts s:.0f} and {additive s:.0f}"}
+    return listed(frame, first, {key: str(key) for key in frame.index}, columns)
+
+
+@part
+def plants_seeds() -> str:
+    return _against_cuts("seeds", "Seed", 2)
+
+
+@part
+def plants_synthetic() -> str:
+    return _against_cuts("synthetic", "Limit, s", 0)
+
+
+def _every_class(inflow_model: str) -> str:
+    frame = read(f"brazil_plants/{inflow_model}")
+    columns = {"Model paths": "{model:.1f}", "Behind `cuts`": "{model behind:+.1f} ± {model stderr:.1f}"}
+    columns |= {"Record": "{record:.1f}", "Behind `cuts` there": "{record behind:+.1f} ± {record stderr:.1f}"}
+    return listed(frame, "", as_code(frame.index[:-2]) | {key: key for key in frame.index[-2:]}, columns)
+
+
+@part
+def plants_independent() -> str:
+    return _every_class("independent")
+
+
+@part
+def plants_autoregressive() -> str:
+    return _every_class("autoregressive")
+
+
+@part
+def plants_cluster() -> str:
+    frame = read("brazil_plants/cluster")
+    return listed(frame, "", {key: key for key in frame.index}, {f"`{name}`": f"{{{name}:.4f}}" for name in frame})

@@ -28,7 +28,8 @@ def test_a_sampling_from_outside_decides_where_the_fits_are_made():
     variant = value_iteration.Variant(sampling=ThreeLevels(), acceptance=None)
     training = adp.train(known.three_stage_hydro(), Watched.zero(1), variant=variant).training
     np.testing.assert_allclose(np.hstack(Watched.seen).T, [[20, 100, 180]] * 2, atol=0.2)
-    assert (training.iterations, training.variant) == (1, "Variant(sampling=ThreeLevels(), acceptance=None)")
+    assert training.iterations == 1
+    assert training.variant == "Variant(sampling=ThreeLevels(), acceptance=None, stabilisation=None)"
 
 
 class KeepFirst(value_iteration.Acceptance):
