@@ -93,9 +93,18 @@ def every_class(inflow_model: str, given) -> pd.DataFrame:
 
     problem = brazil_plants(data_file("brazil-plants/deck"), **INFLOW_MODELS[inflow_model]).problem()
     shared = {"time_limit": 10 if given.quick else given.seconds, "folder": given.out / inflow_model}
-    on_model = adp.compare(problem, list(CLASSES), 4 if given.quick else 20, options=CLASSES, **shared)
-    on_record = adp.compare(problem, on_model.policies, problem.history[:: 40 if given.quick else 5], **shared)
-    rows = {}
+    paths, history = problem.graph.sample(4 if given.quick else 20), problem.history[:: 40 if given.quick else 5]
+    policies, failed = {}, []
+    for name, options in CLASSES.items():
+        # Each class goes alone first, so that one which fails does not end the study. The folder keeps the work.
+        try:
+            alone = adp.compare(problem, [name], paths, options={name: options}, **shared)
+            policies |= adp.compare(problem, alone.policies, history, **shared).policies
+        except adp.StageError as error:
+            print(f"{name} failed: {str(error)[:200]}", flush=True)
+            failed.append(name)
+    on_model, on_record = (adp.compare(problem, policies, each, **shared) for each in (paths, history))
+    rows = {name: {} for name in [*on_model.ranking, *failed]}
     for name in [*on_model.ranking, "foresight"]:
         rows[name] = {}
         for where, comparison in {"model": on_model, "record": on_record}.items():
@@ -103,7 +112,7 @@ def every_class(inflow_model: str, given) -> pd.DataFrame:
             behind = comparison.difference(name, "cuts")
             rows[name] |= {where: cost.mean, f"{where} behind": behind.mean, f"{where} stderr": behind.stderr}
     rows["bound of cuts"] = {"model": on_model.policies["cuts"].training.bound}
-    return (pd.DataFrame(rows).T / BILLION).rename_axis("policy")
+    return (pd.DataFrame(rows, dtype=float).T / BILLION).rename_axis("policy")
 
 
 def cluster(given) -> pd.DataFrame:

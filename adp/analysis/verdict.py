@@ -60,6 +60,10 @@ def cut_short(simulations: Simulations) -> list[str]:
     return [name for name, simulation in simulations.items() if simulation.policy.training.converged is False]
 
 
+# Foresight that a time limit stopped before this many paths may look the tightest bound by luck alone.
+_LEAST_FORESIGHT_PATHS = 30
+
+
 class Bound(NamedTuple):
     """The tightest bound on the mean, where it is from, and how much worse each policy is."""
 
@@ -69,7 +73,10 @@ class Bound(NamedTuple):
 
 
 def best_bound(simulations: Simulations, foresight: np.ndarray) -> Bound:
-    """A distance to a policy's bound is the paired one to that policy plus its own gap. Both have little noise."""
+    """A distance to a policy's bound is the paired one to that policy plus its own gap, which both have little noise.
+
+    Where the gap came from so few paths that the simulation is the more precise, it is the plain difference.
+    """
     first = next(iter(simulations.values()))
     sign = first.policy.problem._compiled.original.sign
     paths = first.paths
@@ -79,7 +86,7 @@ def best_bound(simulations: Simulations, foresight: np.ndarray) -> Bound:
         training = anchor.policy.training
         if training.bound is None or training.risk or paths.outcomes is None:
             continue
-        if paths.probabilities is not None or training.gap is None:
+        if paths.probabilities is not None or training.gap is None or training.gap.stderr > anchor.estimate.stderr:
             distances = {
                 name: _behind(simulation, np.array(training.bound)) for name, simulation in simulations.items()
             }
@@ -92,6 +99,8 @@ def best_bound(simulations: Simulations, foresight: np.ndarray) -> Bound:
                 stderr = math.hypot(paired.stderr, gap.stderr)
                 distances[name] = Estimate(paired.mean + anchor_distance, stderr, paired.n)
         bounds.append(Bound(source, training.bound, distances))
+    if len(bounds) > 1 and (~np.isnan(foresight)).sum() < min(_LEAST_FORESIGHT_PATHS, len(paths)):
+        del bounds[0]
     return min(bounds, key=lambda bound: np.nan_to_num(next(iter(bound.distances.values())).mean, nan=np.inf))
 
 

@@ -1,9 +1,11 @@
 """A comparison keeps what it has finished, and never takes a part that was made for something else."""
 
+import dataclasses
 import shutil
 from pathlib import Path
 
 import known
+import numpy as np
 import pytest
 
 import adp
@@ -78,3 +80,9 @@ def test_a_damaged_part_is_named(tmp_path):
     (file := next(tmp_path.glob("foresight-*"))).write_bytes(b"half a file")
     with pytest.raises(adp.InputError, match=file.name):
         compared(tmp_path)
+
+
+def test_foresight_on_a_few_lucky_paths_is_not_the_best_bound():
+    found = compared(None, paths=100)
+    lucky = np.where(np.arange(100) < 2, found.simulations["myopic"].totals, np.nan)
+    assert dataclasses.replace(found, foresight_totals=lucky).to_dict()["best_bound"]["source"] == "cuts"
