@@ -14,6 +14,9 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+# What each kind of bound sets, among a column's cost, lower bound and upper bound.
+_BOUNDS = {"LO": [1], "UP": [2], "FX": [1, 2]}
+
 
 def _records(path: Path) -> list[list[str]]:
     return [line.split() for line in path.read_text().splitlines() if line.strip() and line[0] != "*"]
@@ -35,9 +38,9 @@ def _core(path: Path) -> highspy.HighsLp:
 
 
 def _changes(fields: list[str]) -> dict[tuple[str, str], float]:
-    """By column and row. A bound has "UP" for its row."""
-    if fields[0] == "UP":
-        return {(fields[2], "UP"): float(fields[3])}
+    """By column and row. A bound has its kind for its row."""
+    if fields[0] in _BOUNDS and len(fields) == 4:
+        return {(fields[2], fields[0]): float(fields[3])}
     return {(fields[0], row): float(value) for row, value in zip(fields[1::2], fields[2::2])}
 
 
@@ -104,7 +107,7 @@ def extensive_form(core: Path, times: Path, stoch: Path, time_limit: float) -> t
         matrix = whole[row_starts[stage] : row_starts[stage + 1]].tolil()
         for (column, row), value in own.items():
             if row not in rows:
-                by_column[2 if row == "UP" else 0, columns[column]] = value
+                by_column[_BOUNDS.get(row, 0), columns[column]] = value
             elif column in columns:
                 matrix[rows[row] - row_starts[stage], columns[column]] = value
             else:

@@ -25,6 +25,9 @@ from policies.value_iteration.region import Runaway
 from policies.value_iteration.run import Run
 from policies.walk import walk
 
+# A state below this share of its scale is zero, as the past inflow of a dry river is. A fit would stretch the noise.
+_ROUNDING = 1e-12
+
 
 def fitted_value_iteration(run: Run, first_policy: Rule) -> Iterator[Fit]:
     """Improve `run.kept`, and yield it after each acceptance test. `first_policy` only shows where to sample first."""
@@ -65,6 +68,7 @@ def backward_pass(run: Run) -> Fit:
 
 def _fit_parents(run: Run, group: int, states: np.ndarray, targets: np.ndarray) -> None:
     """Fit each parent of a node group to its `targets` (n_parents, n, 1 + n_states) at `states` (n, n_states)."""
+    states = np.where(np.abs(states) > _ROUNDING * run.compiled.program.state_scale, states, 0.0)
 
     def fit(row: int) -> ValueFunction:
         run.bellman.interrupt()

@@ -65,6 +65,17 @@ def test_past_inflows_are_sampled_only_as_they_occur():
     assert np.vstack(seen).min() > 0 and np.ptp(np.vstack(seen), axis=0).min() > 100
 
 
+def test_a_state_that_is_zero_but_for_rounding_does_not_bend_the_fit():
+    water, past = adp.State("water", 1, 0, 2), adp.State("past", 1, 0, 2)
+    stage = adp.Stage(
+        cp.pos(2 + water.outgoing - water.incoming - past.incoming), [past.outgoing == cp.Parameter(name="rain")]
+    )
+    problem = adp.Problem(
+        stage, [water, past], adp.independent([{"rain": [1.0]}, {"rain": [1e-90, 3e-90]}, {"rain": [1.0]}])
+    )
+    assert adp.train(problem, "quadratic", iterations=1).values.radius.min() > 1e-12
+
+
 @pytest.fixture
 def clock(monkeypatch):
     """A second passes at each look at the clock, so a test counts looks and never depends on the machine."""
