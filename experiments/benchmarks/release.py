@@ -97,7 +97,7 @@ WORKS: dict[str, Work] = {
     "cuts, 4 reservoirs": training("4 reservoirs", iterations=1000),
     "cuts, 40 reservoirs": training("40 reservoirs", iterations=100),
     "cuts, 200 outcomes": training("200 outcomes", iterations=100),
-    "cuts, 400 rows by HiGHS": training("400 rows", iterations=10),
+    "cuts, 400 rows": training("400 rows", iterations=10),
     "cuts with the gap, uruguay-merit": training("uruguay-merit", iterations=100, gap_paths=40),
     "quadratic, Uruguay": training("Uruguay", "quadratic"),
     "quadratic, 40 reservoirs": training("40 reservoirs", "quadratic"),
