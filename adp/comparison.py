@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from adp.analysis.bounds import foresight
@@ -191,10 +192,7 @@ def compare(
 
     record = record if isinstance(record, bool | str) else list(record)
     simulations = {label: _simulated(label, trained[label], chosen, record, parts) for label in labelled}
-    file = parts.file("foresight", "part", {"time_limit": time_limit or common})
-    kept = parts.read(file)
-    hindsight = foresight(problem, chosen, time_limit=time_limit or common) if kept is None else kept["totals"]
-    parts.write(file if kept is None else None, hindsight)
+    hindsight = _foresight_totals(problem, chosen, time_limit or common, parts)
     return Comparison(problem, chosen, simulations, hindsight, seed, common, milestones)
 
 
@@ -254,6 +252,16 @@ def _simulated(label: str, policy: Policy, paths: Paths, record: Any, parts: Par
     simulation = simulate(policy, paths, record=record)
     parts.write(file, simulation)
     return simulation
+
+
+def _foresight_totals(problem: BaseProblem, paths: Paths, time_limit: float | None, parts: Parts) -> np.ndarray:
+    """The totals (n_paths,) that `parts` has kept, or else new ones."""
+    file = parts.file("foresight", "part", {"time_limit": time_limit})
+    if (kept := parts.read(file)) is not None:
+        return kept["totals"]
+    totals = foresight(problem, paths, time_limit=time_limit)
+    parts.write(file, totals)
+    return totals
 
 
 def _reused(problem: BaseProblem, name: str | ValueFunction, trained: Mapping[str, Policy]) -> dict[str, Any]:

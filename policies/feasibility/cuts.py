@@ -169,7 +169,8 @@ class FeasibilityCutPool:
     def _add_to_parents(self, subproblem: Subproblems, cut: _FeasibilityCut) -> int:
         """Returns the number of parents to which `cut` was new."""
         n_added = 0
-        for parent in self._parents.indices[slice(*self._parents.indptr[subproblem.node :][:2])].tolist():
+        first, last = self._parents.indptr[subproblem.node], self._parents.indptr[subproblem.node + 1]
+        for parent in self._parents.indices[first:last].tolist():
             if parent == self.plain.graph.n_nodes:
                 # The root decides nothing, so the initial state must satisfy the cut as it is.
                 if cut.row @ np.concatenate([self.plain.initial, self.plain.definition.design, [1]]) > _ROUNDING:

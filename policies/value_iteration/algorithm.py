@@ -74,11 +74,12 @@ def _fit_parents(run: Run, group: int, states: np.ndarray, targets: np.ndarray) 
         run.bellman.interrupt()
         is_feasible = ~np.isnan(targets[row, :, 0])
         samples = Samples(states[is_feasible], targets[row, is_feasible, 0], targets[row, is_feasible, 1:])
+        next_stage = run.values[run.like_child(group, row)]
         if run.variant.stabilisation is not None:
-            earlier = run.values[parents[row] if run.n_passes else run.like_child(group, row)]
+            earlier = run.values[parents[row]] if run.n_passes else next_stage
             samples = run.variant.stabilisation.steadied(samples, earlier, run.n_passes)
         # An iterative fit starts from the like node of the next stage.
-        return run.values[run.like_child(group, row)].fit(samples)
+        return next_stage.fit(samples)
 
     parents = run.node_groups[group].parents
     for parent, fitted in zip(parents, thread_map(fit, range(len(parents)))):
